@@ -1,0 +1,71 @@
+"""The fidelity column of a kernel's or a model's inputs."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from botorch.exceptions import InputDataError
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+
+def sorted_levels(levels: Sequence[float] | Tensor) -> Tensor:
+    stated = torch.as_tensor(levels, dtype=torch.float64, device="cpu")
+    if stated.dim() != 1 or not len(stated) or not stated.isfinite().all() or len(stated.unique()) != len(stated):
+        raise InputDataError(f"`levels` must be a list of distinct finite numbers, got {levels}.")
+    return stated.sort().values
+
+
+def level_indices(fidelities: Tensor, levels: Tensor) -> Tensor:
+    """The position in `levels` of each fidelity, forgiving float32 rounding."""
+    distance, index = (fidelities.detach().unsqueeze(-1) - levels).abs().min(-1)
+    gap = float(levels.diff().min()) if len(levels) > 1 else 1.0
+    known = distance <= 1e-4 * gap + 2e-7 * levels[index].abs()
+    if not known.all():
+        listed = ", ".join(f"{level:g}" for level in levels.tolist())
+        raise InputDataError(
+            f"Fidelity {float(fidelities.detach()[~known][0]):g} is not one of the model's levels: {listed}. Use one "
+            "of these (optimize_acqf_mixed keeps to them), or add it to `levels`."
+        )
+    return index
+
+
+def split(X: Tensor, fidelity_feature: int) -> tuple[Tensor, Tensor]:
+    """The `batch x n x d` designs and `batch x n` fidelities."""
+    column = fidelity_feature % X.shape[-1]
+    return torch.cat([X[..., :column], X[..., column + 1 :]], dim=-1), X[..., column]
+
+
+def paired(a: Tensor, b: Tensor, diag: bool) -> tuple[Tensor, Tensor]:
+    """Shape values at two sets of points to broadcast to a kernel's result."""
+    return (a, b) if diag else (a.unsqueeze(-1), b.unsqueeze(-2))
+
+
+class MixingKernel(Kernel):
+    """Each level is a weighted sum of independent processes, one per level."""
+
+    levels: Tensor
+
+    def __init__(
+        self, kernels: Sequence[Kernel], levels: Sequence[float] | Tensor | None, fidelity_feature: int
+    ) -> None:
+        super().__init__()
+        self.register_buffer("levels", sorted_levels(range(len(kernels)) if levels is None else levels))
+        if len(self.levels) != len(kernels) or not all(isinstance(kernel, Kernel) for kernel in kernels):
+            raise ValueError(f"`kernels` must be a list with one GPyTorch kernel per level ({len(self.levels)}).")
+        self.kernels = torch.nn.ModuleList(kernels)
+        self.fidelity_feature = fidelity_feature
+
+    @abstractmethod
+    def _weights(self, x: Tensor, index: Tensor) -> Tensor:
+        """The `batch x n x m` weight of each process at these designs and level indices."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        (a, s1), (b, s2) = split(x1, self.fidelity_feature), split(x2, self.fidelity_feature)
+        w1, w2 = self._weights(a, level_indices(s1, self.levels)), self._weights(b, level_indices(s2, self.levels))
+        total = x1.new_zeros(())
+        for index, kernel in enumerate(self.kernels):
+            first, second = paired(w1[..., index], w2[..., index], diag)
+            total = total + first * second * kernel(a, b, diag=diag).to_dense()
+        return total

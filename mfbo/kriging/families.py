@@ -1,0 +1,117 @@
+"""Kernels as the likelihood search sees them: a vector of parameters, with bounds and a prior."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfbo.kriging.correlations import Array, Correlation, Pullback
+from mfbo.kriging.search import LOG_RANGE_BOUNDS, RangePrior
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A kernel at fixed parameters, on inputs in the centred unit box."""
+
+    between: Callable[[Tensor, Tensor], Tensor]
+    diagonal: Callable[[Tensor], Tensor]
+
+
+class Family(ABC):
+    """A kernel on the centred unit box, whose parameters `theta` act like log ranges."""
+
+    name: str
+    start: Array
+    bounds: Array
+    fixed = False
+
+    @abstractmethod
+    def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
+        """The `n x n` matrix of `n x d` points, and its pullback to `theta`."""
+
+    @abstractmethod
+    def penalty(self, theta: Array) -> tuple[float, Array]:
+        """Minus the log prior, and its gradient."""
+
+    @abstractmethod
+    def at(self, theta: Array) -> Covariance:
+        """The form for prediction."""
+
+
+class Stationary(Family):
+    """One of the built-in correlations, with a range per input."""
+
+    def __init__(self, correlation: Correlation, dim: int, prior: bool = True, fixed: Array | None = None) -> None:
+        self.name, self._correlation = correlation.name, correlation
+        self.fixed = fixed is not None
+        self._prior = RangePrior(dim) if prior and not self.fixed else None
+        self.start = np.full(dim, RangePrior(dim).centre) if fixed is None else fixed
+        self.bounds = np.tile(LOG_RANGE_BOUNDS, (dim, 1))
+
+    def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
+        return self._correlation.matrix(u * np.exp(-theta))
+
+    def penalty(self, theta: Array) -> tuple[float, Array]:
+        return self._prior.penalty(theta) if self._prior else (0.0, np.zeros_like(theta))
+
+    def at(self, theta: Array) -> Covariance:
+        rates = torch.from_numpy(np.exp(-theta))
+        return Covariance(lambda a, b: self._correlation(a * rates, b * rates), lambda a: a.new_ones(a.shape[:-1]))
+
+
+class Custom(Family):
+    """A GPyTorch kernel. It sees inputs in the unit box, and `theta` is its trainable raw parameters."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.name = type(kernel).__name__
+        self._kernel = copy.deepcopy(kernel).to("cpu", torch.float64)
+        self._raw = [parameter for parameter in self._kernel.parameters() if parameter.requires_grad]
+        self.fixed = not self._raw
+        self.start = _flatten([parameter.detach() for parameter in self._raw])
+        self.bounds = self.start[:, None] + np.array([-15.0, 100.0])  # softplus is linear on the right
+
+    def _load(self, theta: Array) -> None:
+        for parameter, values in zip(self._raw, torch.tensor(theta).split([p.numel() for p in self._raw]), strict=False):
+            parameter.data = values.view_as(parameter)
+
+    def _gradient(self, value: Tensor, weights: Tensor | None = None) -> Array:
+        if not value.requires_grad:
+            return np.zeros_like(self.start)
+        return _flatten(list(torch.autograd.grad(value, self._raw, weights, materialize_grads=True)))
+
+    def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
+        self._load(theta)
+        with torch.enable_grad():
+            values = self._kernel(torch.from_numpy(u + 0.5)).to_dense()
+        return values.detach().numpy(), lambda slope: self._gradient(values, torch.from_numpy(slope))
+
+    def penalty(self, theta: Array) -> tuple[float, Array]:
+        self._load(theta)
+        with torch.enable_grad():
+            total = torch.zeros((), dtype=torch.float64)
+            for _, module, prior, closure, _ in self._kernel.named_priors():
+                total = total - prior.log_prob(closure(module)).sum()
+        return total.item(), self._gradient(total)
+
+    def kernel_at(self, theta: Array) -> Kernel:
+        """A frozen copy of the kernel."""
+        self._load(theta)
+        return copy.deepcopy(self._kernel).requires_grad_(False)
+
+    def at(self, theta: Array) -> Covariance:
+        kernel = self.kernel_at(theta)
+
+        def between(a: Tensor, b: Tensor) -> Tensor:
+            batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+            return kernel(a.expand(*batch, -1, -1) + 0.5, b.expand(*batch, -1, -1) + 0.5).to_dense()
+
+        return Covariance(between, lambda a: kernel(a + 0.5, diag=True))
+
+
+def _flatten(tensors: list[Tensor]) -> Array:
+    return np.concatenate([np.zeros(0), *(tensor.numpy().ravel() for tensor in tensors)])

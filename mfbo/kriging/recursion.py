@@ -1,0 +1,128 @@
+"""The posterior of an autoregressive model, by one sweep over its levels.
+
+A point at level `s` stands for `Z_min(s, t)(x)` after stage `t`. Each stage first moves the points that reach its level
+(`Z_t = rho Z_{t-1} + delta_t`), then conditions all points on its data. This is the block Cholesky factorisation of
+the joint covariance. Where the level below is known at a stage's data, it is Le Gratiet's recursion.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mfbo.kriging.families import Covariance
+from mfbo.kriging.process import Kriging, Process, Projection, outer
+
+
+class Step(NamedTuple):
+    """What one stage did to `batch x q` points.
+
+    Attributes:
+        u: Their inputs in the stage's unit box.
+        factors: `batch x q x k`. The covariance so far is multiplied by `factors factors'`, which is `E[rho rho']`.
+        weight: The standard deviation of the stage's own process at points that reach it, and zero elsewhere.
+        explained, doubtful: `V` and `U` of `Kriging.predict`.
+    """
+
+    u: Tensor
+    factors: Tensor
+    weight: Tensor
+    explained: Tensor
+    doubtful: Tensor
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One level, solved.
+
+    Attributes:
+        regressors: Maps designs to their unit-box inputs, the trend's regressors and rho's.
+        shift: Added to the level below before rho multiplies it.
+        rho: `q x k`: rho's coefficients, then the columns of a root of their covariance.
+        u: The training inputs in the unit box.
+        below: The earlier stages' steps at the training inputs, or None if the level below is known there.
+        factors: `n x k`, as in `Step`, at the training inputs.
+        noise, nugget: Variances of a new observation.
+    """
+
+    regressors: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+    covariance: Covariance
+    variance: float
+    kriging: Kriging
+    shift: float
+    rho: Tensor
+    u: Tensor
+    below: Sequence[Step] | None
+    factors: Tensor
+    noise: float
+    nugget: float
+
+
+class Recursion(Process):
+    """The posterior given the data of these stages, from the lowest level up."""
+
+    def __init__(self, stages: Sequence[Stage]) -> None:
+        self.stages = tuple(stages)
+        self._noise = torch.tensor([stage.noise for stage in stages], dtype=torch.float64)
+        self._nugget = torch.tensor([stage.nugget for stage in stages], dtype=torch.float64)
+
+    def project(self, x: Tensor, s: Tensor) -> Projection:
+        mean, steps = x.new_zeros(s.shape), list[Step]()
+        for level, stage in enumerate(self.stages):
+            u, factors, weight, basis, kept = _advance(stage, x, s >= level, mean)
+            cross = (weight * stage.variance**0.5).unsqueeze(-1) * stage.covariance.between(u, stage.u)
+            if stage.below is not None:
+                cross = cross + factors @ stage.factors.mT * self._fold(steps, stage.below)
+            moved, explained, doubtful = stage.kriging.predict(cross, basis)
+            mean = kept + moved
+            steps.append(Step(u, factors, weight, explained, doubtful))
+        return Projection(x, s, mean, steps)
+
+    def _fold(self, first: Sequence[Step], second: Sequence[Step]) -> Tensor:
+        total = None
+        for stage, a, b in zip(self.stages, first, second, strict=False):
+            own = outer(a.weight, b.weight) * stage.covariance.between(a.u, b.u)
+            own = own - a.explained @ b.explained.mT + a.doubtful @ b.doubtful.mT
+            total = own if total is None else a.factors @ b.factors.mT * total + own
+        assert total is not None
+        return total
+
+    def covariance(self, a: Projection, b: Projection) -> Tensor:
+        return self._fold(a.parts, b.parts)
+
+    def variance(self, a: Projection) -> Tensor:
+        total = a.mean.new_zeros(())
+        for stage, step in zip(self.stages, a.parts, strict=True):
+            own = step.weight.square() * stage.covariance.diagonal(step.u)
+            own = own - step.explained.square().sum(-1) + step.doubtful.square().sum(-1)
+            total = step.factors.square().sum(-1) * total + own
+        return total
+
+    def noise(self, x: Tensor, s: Tensor) -> Tensor:
+        return self._noise[s]
+
+    def nugget(self, x: Tensor, s: Tensor) -> Tensor:
+        return self._nugget[s]
+
+    def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        mean, covariance = x.new_zeros(s.shape), x.new_zeros(())
+        for level, stage in enumerate(self.stages):
+            u, factors, weight, basis, kept = _advance(stage, x, s >= level, mean)
+            mean = kept + basis @ stage.kriging.coefficients
+            own = outer(weight, weight) * stage.covariance.between(u, u)
+            covariance = outer(factors[..., 0], factors[..., 0]) * covariance + own
+        return mean, covariance
+
+
+def _advance(stage: Stage, x: Tensor, reaches: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """The inputs, factors and weights of a `Step`, the regressors, and the mean of points that stay below."""
+    u, trend, scaling = stage.regressors(x)
+    basis = torch.cat([trend, scaling * (mean + stage.shift).unsqueeze(-1)], dim=-1)
+    factors, mask = scaling @ stage.rho, reaches.to(x)
+    if reaches.all():
+        return u, factors, mask * stage.variance**0.5, basis, mean.new_zeros(())
+    unchanged = torch.eye(1, factors.shape[-1], dtype=x.dtype)[0]
+    factors = torch.where(reaches.unsqueeze(-1), factors, unchanged)
+    return u, factors, mask * stage.variance**0.5, basis * mask.unsqueeze(-1), (1 - mask) * mean

@@ -1,0 +1,89 @@
+"""Local minimisation of a likelihood, and the weak prior on correlation ranges."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+from scipy.optimize import fmin_l_bfgs_b
+
+from mfbo.kriging.correlations import Array
+
+LOG_RANGE_BOUNDS = (np.log(5e-3), np.log(1e4))
+"""For inputs scaled to a unit box. The upper end is long enough to switch an input off."""
+
+
+@dataclass(frozen=True)
+class RangePrior:
+    """A log-normal prior on the ranges of `dim` inputs scaled to a unit box.
+
+    Its centre grows as the distances in the box do. The ranges may differ from it together more freely than they may
+    differ from each other, so that a handful of points gives a nearly isotropic correlation.
+    """
+
+    dim: int
+    common: float = 1.0
+    separate: float = 1.0
+
+    @property
+    def centre(self) -> float:
+        return float(np.log(0.4 * np.sqrt(self.dim)))
+
+    def penalty(self, log_ranges: Array) -> tuple[float, Array]:
+        """Minus the log density up to a constant, and its gradient."""
+        mean = log_ranges.sum() / self.dim
+        gaps, shift = (log_ranges - mean) / self.separate, (mean - self.centre) / self.common
+        return 0.5 * float(gaps @ gaps + shift * shift), gaps / self.separate + shift / (self.common * self.dim)
+
+
+class _Done(Exception):
+    """Ends a search from inside its objective."""
+
+
+def minimise(
+    objective: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    bounds: Array,
+    tolerance: float,
+    evaluations: int = 200,
+) -> tuple[Array, float]:
+    """Run L-BFGS-B until the loss, in nats, improves by less than `tolerance` over three evaluations.
+
+    Args:
+        objective: Returns the loss and its gradient. It may raise `NotPSDError` anywhere but at `start`.
+        start: `k` parameters.
+        bounds: `k x 2`.
+        tolerance: The improvement that is worth more evaluations.
+        evaluations: The most evaluations to make.
+
+    Returns:
+        The best parameters seen, and their loss.
+    """
+    best = start = np.clip(start, bounds[:, 0], bounds[:, 1])
+    first = objective(start)
+    lowest, recent = first[0], [first[0]]
+    if not len(start):
+        return start, lowest
+    # The first trial step is the gradient itself, which on a steep likelihood would land in a corner of the box.
+    scale = max(float(np.linalg.norm(first[1])), 1.0)
+
+    def scaled(point: Array) -> tuple[float, Array]:
+        nonlocal best, lowest
+        if len(recent) == 1 and np.array_equal(point, start):
+            return first[0] / scale, first[1] / scale
+        try:
+            loss, gradient = objective(point)
+        except NotPSDError:
+            loss, gradient = lowest + scale, np.zeros_like(point)  # sends the line search back
+        if loss < lowest:
+            best, lowest = point.copy(), loss
+        recent.append(loss)
+        settled = len(recent) > 3 and max(recent[-3:]) - lowest < tolerance
+        if settled or len(recent) >= evaluations:
+            raise _Done
+        return loss / scale, gradient / scale
+
+    with suppress(_Done):
+        fmin_l_bfgs_b(scaled, start, bounds=bounds, m=20, factr=10.0, pgtol=tolerance / scale, maxls=6)
+    return best, lowest

@@ -1,0 +1,140 @@
+"""Fitting one kriging system: the starting values, the choice of kernel, and whether there is noise."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from linear_operator.utils.errors import NotPSDError
+
+from mfbo.kriging.correlations import Array
+from mfbo.kriging.families import Family
+from mfbo.kriging.likelihood import Criterion, Hyper, Search, System
+
+Noise = Literal["auto", "none", "learn"]
+Fit = tuple[Hyper, float]
+
+NOISE_EVIDENCE = 3.0
+"""The nats by which noise must improve the likelihood before a level stops being interpolated."""
+LARGE = 250
+"""Beyond this many rows, a search starts from the previous fit, or from a fit to a subset."""
+
+
+def _loss(fit: Fit) -> float:
+    return fit[1]
+
+
+def _rounded(values: Array) -> Array:
+    """Drop the last bits, in which data in different units differ, so that the search takes the same path."""
+    return np.round(values * 2.0**34) / 2.0**34
+
+
+@dataclass(frozen=True)
+class Selection:
+    """How to choose hyperparameters.
+
+    Attributes:
+        families: The kernels to compare.
+        noise: Whether there is noise beyond the system's known noise.
+        criterion: The loss.
+        tolerance: The improvement, in nats, at which a search stops.
+    """
+
+    families: Sequence[Family]
+    noise: Noise
+    criterion: Criterion
+    tolerance: float
+
+    def guess(self, system: System) -> Hyper:
+        """Values for a model that has not been fitted."""
+        family = self.families[0]
+        hyper = Hyper(family, family.start, 0.01 * (self.noise == "learn"), 1.0, np.zeros(system.G.shape[1]))
+        return self._screen(system, hyper, [0.0])[0] if len(system) else hyper
+
+    def fit(self, system: System, previous: Hyper | None = None) -> Hyper:
+        """The best hyperparameters found. Up to `LARGE` rows, they depend on the data alone."""
+        if len(system) < 2:
+            return finish(system, self.guess(system), self.criterion, self.tolerance, kernel=False)
+        system = replace(system, u=_rounded(system.u), y=_rounded(system.y), H=_rounded(system.H))
+        if len(system) <= LARGE:
+            best = min(self._candidates(system), key=self._score)[0]
+        else:
+            best = replace(self, tolerance=self.tolerance * len(system) / 10)._fit_large(system, previous)
+        return finish(system, best, self.criterion, self.tolerance)
+
+    def _score(self, fit: Fit) -> float:
+        return fit[1] + NOISE_EVIDENCE * (fit[0].noise > 0)
+
+    def _candidates(self, system: System) -> list[Fit]:
+        fits = [] if self.noise == "learn" else self._each_family(system, 0.0)
+        if self.noise == "learn" or (self.noise == "auto" and self._hints_at_noise(system, min(fits, key=_loss))):
+            fits += self._each_family(system, 0.01)
+        return fits
+
+    def _each_family(self, system: System, noise: float) -> list[Fit]:
+        first = self.families[0]
+        start = Hyper(first, first.start, noise, 0.3, np.zeros(system.G.shape[1]))
+        fits = [self._descend(system, self._screen(system, start, [-1.2, 0.0, 1.0])[0])]
+        for family in self.families[1:]:
+            # The first family has found the anisotropy. Smoother ones need shorter ranges.
+            start = replace(fits[0][0], family=family)
+            fits.append(self._descend(system, self._screen(system, start, [-1.4, -0.7])[0]))
+        return fits
+
+    def _fit_large(self, system: System, previous: Hyper | None) -> Hyper:
+        if previous is not None and (self.noise == "auto" or (previous.noise > 0) == (self.noise == "learn")):
+            starts = [replace(previous, family=family) for family in self.families]
+        else:
+            rows = np.sort(np.random.default_rng(0).permutation(len(system))[: LARGE * 2 // 3])
+            fits = sorted(self._candidates(system[rows]), key=self._score)
+            # Noise may show only in the whole data, which the last step looks for.
+            starts = [hyper for hyper, _ in fits if (hyper.noise > 0) == (fits[0][0].noise > 0)]
+        fits = sorted((self._screen(system, start, [0.0, -0.3]) for start in starts), key=_loss)
+        best = self._descend(system, fits[0][0])
+        reach = fits[0][1] - best[1] + 0.05 * len(system)  # about what a search can gain
+        rivals = [self._descend(system, hyper) for hyper, loss in fits[1:] if loss - reach < best[1]]
+        best = min([best, *rivals], key=_loss)
+        if self.noise == "auto" and not best[0].noise and self._hints_at_noise(system, best):
+            best = min([best, self._descend(system, self._blurred(system, best[0]))], key=self._score)
+        return best[0]
+
+    def _settled(self, system: System, starts: Iterable[Hyper]) -> list[Fit]:
+        fits = []
+        for start in starts:
+            with suppress(NotPSDError):  # the ranges are too long for these points; the callers go on with the rest
+                fits.append(system.settle(start, self.criterion))
+        return fits
+
+    def _screen(self, system: System, hyper: Hyper, shifts: list[float]) -> Fit:
+        """The best of a few common factors on the ranges."""
+        if hyper.family.fixed:
+            return system.settle(replace(hyper, theta=hyper.family.start), self.criterion)
+        for shorter in (0.0, -1.5, -3.0):
+            thetas = (np.clip(hyper.theta + shift + shorter, *hyper.family.bounds.T) for shift in shifts)
+            if fits := self._settled(system, (replace(hyper, theta=theta) for theta in thetas)):
+                return min(fits, key=_loss)
+        raise NotPSDError("The covariance is singular at every starting value. Raise `nugget`, or use noise='learn'.")
+
+    def _descend(self, system: System, start: Hyper) -> Fit:
+        return system.settle(Search(system, start, self.criterion).run(self.tolerance), self.criterion, steps=1)
+
+    def _blurred(self, system: System, hyper: Hyper) -> Hyper:
+        """Add noise of a size that the data could just show: a part of what is left to predict at each point."""
+        inverse = system.solve(hyper.family.matrix(system.u, hyper.theta)[0], hyper).inverse()
+        return replace(hyper, noise=0.3 / float(inverse.diagonal().mean()))
+
+    def _hints_at_noise(self, system: System, best: Fit) -> bool:
+        """Two evaluations in place of a search: a little noise on the best fit, and much noise on a smooth one."""
+        hyper = best[0]
+        probes = [self._blurred(system, hyper), replace(hyper, theta=hyper.family.start, noise=0.03)]
+        return any(loss < best[1] + 1.0 for _, loss in self._settled(system, probes))
+
+
+def finish(system: System, hyper: Hyper, criterion: Criterion, tolerance: float, kernel: bool = True) -> Hyper:
+    """Where the variance and rho have no closed form, maximise the likelihood in them too."""
+    if system.closed or not len(system):
+        return hyper
+    kernel = kernel and criterion != "leave-one-out" and system.carried is not None
+    likelihood: Criterion = "restricted" if criterion == "leave-one-out" else criterion
+    return Search(system, hyper, likelihood, kernel=kernel, rho=True).run(tolerance)

@@ -1,0 +1,1 @@
+"""The recursive AR1 model."""

@@ -1,0 +1,90 @@
+"""The posterior of a level's parameters, in the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from mfbo.kriging.families import Custom
+from mfbo.models._ar1.level import Solved
+
+
+@dataclass(frozen=True)
+class LevelEstimates:
+    """The parameters of `Z_t(x) = rho(x) Z_{t-1}(x) + trend(x) + delta_t(x)`, in the user's units.
+
+    Polynomial coefficients are ordered 1, x1, ..., xd, x1^2, x1 x2, ..., xd^2.
+
+    Attributes:
+        level: The value of the fidelity column.
+        rows: The number of distinct observations.
+        kernel: The name of the chosen kernel, or the user's kernel with its fitted parameters.
+        ranges: `d` length scales as GPyTorch defines them, or None for the user's kernel.
+        rho: The scale factor's coefficients; empty at the lowest level.
+        trend: The trend's coefficients.
+        covariance: The posterior covariance of `rho` and `trend`, in that order.
+        variance: The posterior mean of `delta_t`'s variance. For `a <= 1`, where there is none, it is the value that
+            gives the 95% interval of the predictive Student distribution.
+        Q, a: The variance's posterior is `InverseGamma(a, Q / 2)`.
+        noise: The noise variance of a new observation.
+        closed_form: Whether the posterior is exact given the ranges. Otherwise it is an approximation around the
+            maximum of the likelihood.
+    """
+
+    level: float
+    rows: int
+    kernel: str | Kernel
+    ranges: Tensor | None
+    rho: Tensor
+    trend: Tensor
+    covariance: Tensor
+    variance: float
+    Q: float
+    a: float
+    noise: float
+    closed_form: bool
+
+
+def estimates_of(solved: Solved, level: float) -> LevelEstimates:
+    hyper, frame, regression = solved.fitted.hyper, solved.level.frame, solved.regression
+    matrix, origin = solved.level.to_user()
+    coefficients, root = torch.from_numpy(matrix @ regression.coefficients + origin), matrix @ regression.spread
+    squares = regression.squares if solved.system.closed else 2 * solved.shape * hyper.variance
+    custom = hyper.family if isinstance(hyper.family, Custom) else None
+    return LevelEstimates(
+        level=level,
+        rows=len(solved.system),
+        kernel=custom.kernel_at(hyper.theta) if custom else hyper.family.name,
+        ranges=None if custom else torch.from_numpy(np.exp(hyper.theta) * frame.width),
+        rho=coefficients[: solved.level.options.rho.size],
+        trend=coefficients[solved.level.options.rho.size :],
+        covariance=torch.from_numpy(solved.variance * root @ root.T),
+        variance=solved.variance * frame.scale**2,
+        Q=squares * frame.scale**2,
+        a=solved.shape,
+        noise=solved.stage.noise * frame.scale**2,
+        closed_form=solved.system.closed,
+    )
+
+
+def describe(levels: Sequence[LevelEstimates]) -> str:
+    lines = []
+    for each in levels:
+        errors = each.covariance.diagonal().sqrt().tolist()
+        values = [*each.rho.tolist(), *each.trend.tolist()]
+        terms = [f"{value:.5g} +- {error:.2g}" for value, error in zip(values, errors, strict=True)]
+        kernel = each.kernel if isinstance(each.kernel, str) else type(each.kernel).__name__
+        facts = {
+            "ranges": "" if each.ranges is None else ", ".join(f"{value:.3g}" for value in each.ranges.tolist()),
+            "rho": ", ".join(terms[: len(each.rho)]),
+            "trend": ", ".join(terms[len(each.rho) :]),
+            "variance": f"{each.variance:.4g} (Q = {each.Q:.4g}, a = {each.a:.4g})",
+            "noise": f"{each.noise:.4g}" if each.noise else "none",
+        }
+        method = "closed form" if each.closed_form else "numerical"
+        lines.append(f"level {each.level:g}: {each.rows} rows, {kernel} kernel, {method} estimates")
+        lines += [f"  {name:<9}{text}" for name, text in facts.items() if text]
+    return "\n".join(lines)

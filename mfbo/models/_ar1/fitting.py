@@ -1,0 +1,83 @@
+"""Fitting the levels one after the other."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from gpytorch.kernels import Kernel
+
+from mfbo.kriging.regression import Prior
+from mfbo.kriging.selection import Selection
+from mfbo.models._ar1.level import Level, Solved
+from mfbo.models._ar1.options import LevelOptions
+from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
+from mfbo.models._ar1.state import Fitted, Frame, LevelState
+from mfbo.models._data import Observations, bounding_box, noise_policy, spread
+
+
+def solve(
+    options: Sequence[LevelOptions], states: Sequence[LevelState], data: Observations, fit: bool = False
+) -> list[Solved]:
+    """Condition each level on its data. With `fit`, first refit from the lowest level whose data changed."""
+    levels: list[Solved] = []
+    digest = hashlib.blake2b(digest_size=7)
+    for index, (option, state) in enumerate(zip(options, states, strict=True)):
+        rows, fitted = data[data.s == index], state.read(option)
+        if fit:
+            digest.update(_fingerprint(option, rows))
+        code = int.from_bytes(digest.digest()) + 1
+        if fitted is not None and (not fit or state.matches(code)):
+            level = Level(option, rows, fitted.frame, levels)
+        else:
+            level = Level(option, rows, _frame(option, data, levels), levels)
+            fitted = _estimate(level, fitted, fit)
+            if fit:
+                state.store(fitted, code)
+        levels.append(Solved(level, fitted))
+    return levels
+
+
+def _fingerprint(options: LevelOptions, rows: Observations) -> bytes:
+    if isinstance(options.kernel, Kernel) or options.trend.function or options.rho.function:
+        return np.random.default_rng().bytes(16)  # there is no telling whether the user's objects have changed
+    with np.printoptions(precision=17):
+        return repr(options).encode() + b"".join(part.tobytes() for part in (rows.x, rows.y, rows.noise))
+
+
+def _frame(options: LevelOptions, data: Observations, below: Sequence[Solved]) -> Frame:
+    """Units that do not depend on the levels above, unless the data so far are too few to give any."""
+    so_far, y = data[data.s <= len(below)], data.y[data.s == len(below)]
+    centre, width = bounding_box(so_far.x if len(so_far) > 1 and np.ptp(so_far.x, axis=0).all() else data.x)
+    if below:
+        offset, scale = below[-1].level.frame.offset, below[-1].level.frame.scale
+    else:
+        offset = float(data.y.mean())
+        scale = spread(data.y) or abs(offset) or 1.0
+    offset = float(y.mean()) if len(y) else offset
+    return Frame(centre, width, offset if options.trend.degree is not None else 0.0, spread(y) or scale)
+
+
+def _prior(level: Level) -> Prior:
+    options = level.options
+    if isinstance(options.prior, ConjugatePrior):
+        return standardised(options.prior, *level.to_user(), level.frame.scale)
+    if options.prior == "jeffreys":
+        return Prior.jeffreys(options.trend.size + options.rho.size)
+    coverage = spread(level.lower) if level.below else 1.0
+    return weak(options.trend, options.rho, len(level.data), coverage)
+
+
+def _estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
+    options, system = level.options, level.system(_prior(level))
+    families = options.families(level.frame.width)
+    selection = Selection(families, noise_policy(options.noise, level.data), options.criterion, options.tolerance)
+    if not search:
+        hyper = selection.guess(system)
+    elif previous is None or isinstance(options.kernel, Kernel):
+        hyper = selection.fit(system)
+    else:
+        theta = previous.hyper.theta + np.log(previous.frame.width / level.frame.width)
+        hyper = selection.fit(system, replace(previous.hyper, theta=theta))
+    degrees = max(1.5, system.prior.shape + (len(system) - system.prior.flat) / 2)
+    return Fitted(level.frame, system.prior, hyper, degrees if system.closed else system.degrees(hyper))

@@ -1,0 +1,107 @@
+"""Posterior moments whose cost stays linear in the number of points until a joint covariance is asked for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from linear_operator.operators import DenseLinearOperator, LinearOperator
+from torch import Tensor
+
+from mfbo.kriging.process import Process, Projection
+
+EAGER_POINTS = 256
+CHUNK = 1024
+
+
+def _floor(process: Process, x: Tensor, s: Tensor, variance: Tensor) -> Tensor:
+    """Rounding can make a variance negative, and BoTorch takes its bare square root."""
+    return torch.maximum(variance, 1e-6 * process.nugget(x, s).detach() + 1e-300)
+
+
+def marginals(process: Process, x: Tensor, s: Tensor, batched: bool = False) -> tuple[Tensor, Tensor]:
+    """The `batch x q` means and variances, in bounded memory unless the process has batch dimensions itself."""
+
+    def moments(x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        points = process.project(x, s)
+        return points.mean, _floor(process, x, s, process.variance(points))
+
+    if batched or s.numel() <= CHUNK:
+        return moments(x, s)
+    chunks = map(moments, x.flatten(end_dim=-2).split(CHUNK), s.flatten().split(CHUNK))
+    mean, variance = (torch.cat(parts).view(s.shape) for parts in zip(*chunks, strict=True))
+    return mean, variance
+
+
+def _with_diagonal(process: Process, points: Projection, diagonal: Tensor) -> Tensor:
+    covariance = process.covariance(points, points)
+    mask = torch.eye(covariance.shape[-1], dtype=torch.bool)
+    return torch.where(mask, diagonal.unsqueeze(-1), (covariance + covariance.mT) / 2)
+
+
+def joint(process: Process, X: Tensor, x: Tensor, s: Tensor, noise: Tensor, batched: bool) -> tuple[Tensor, Any]:
+    """The mean and the covariance operator, with `noise` on its diagonal, in the dtype and on the device of `X`."""
+    count = s.shape[-1]
+    if 1 < count <= EAGER_POINTS:
+        points = process.project(x, s)
+        mean = points.mean
+        covariance = _with_diagonal(process, points, _floor(process, x, s, process.variance(points)) + noise)
+    else:
+        mean, variance = marginals(process, x, s, batched)
+        if count > 1:
+            diagonal = (variance + noise).expand(mean.shape).to(X)
+            return mean.to(X), LazyCovariance(
+                diagonal, compute=lambda values: _with_diagonal(process, process.project(x, s), values.to(x))
+            )
+        covariance = torch.diag_embed(variance + noise)
+    return mean.to(X), DenseLinearOperator(covariance.to(X).expand(*mean.shape, count))
+
+
+class LazyCovariance(LinearOperator):
+    """A covariance matrix that knows its diagonal, and computes the rest on first use."""
+
+    def __init__(self, diagonal: Tensor, compute: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(diagonal, compute=compute)
+        self._values, self._compute = diagonal, compute
+        self._dense: LinearOperator | None = None
+
+    def evaluate_kernel(self) -> LinearOperator:
+        if self._dense is None:
+            self._dense = DenseLinearOperator(self._compute(self._values).to(self._values))
+        return self._dense
+
+    def to_dense(self) -> Tensor:
+        return self.evaluate_kernel().to_dense()
+
+    def representation(self) -> tuple[Tensor, ...]:
+        # Solves and products differentiate through the representation, so it has to be the whole matrix.
+        return self.evaluate_kernel().representation()
+
+    def representation_tree(self) -> Any:
+        return self.evaluate_kernel().representation_tree()
+
+    def _size(self) -> torch.Size:
+        return torch.Size([*self._values.shape, self._values.shape[-1]])
+
+    def _diagonal(self) -> Tensor:
+        return self._values
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.to_dense() @ rhs
+
+    def _getitem(self, *indices: Any) -> LinearOperator:
+        return self.evaluate_kernel()._getitem(*indices)
+
+    def _get_indices(self, *indices: Any) -> Tensor:
+        return self.evaluate_kernel()._get_indices(*indices)
+
+    def _expand_batch(self, batch_shape: Any) -> LinearOperator:
+        return self.evaluate_kernel()._expand_batch(batch_shape)
+
+    def _permute_batch(self, *dims: int) -> LinearOperator:
+        return self.evaluate_kernel()._permute_batch(*dims)
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return self.evaluate_kernel()._unsqueeze_batch(dim)

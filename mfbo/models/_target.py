@@ -1,0 +1,91 @@
+"""A multi-fidelity model seen at its target fidelity."""
+
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import InputDataError
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import Posterior
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+
+
+class TargetModel(GP, GPyTorchModel, FantasizeMixin):
+    """A single-fidelity BoTorch model over the `d` design columns. Get one from a model's `target()`."""
+
+    _num_outputs = 1
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self.model = model
+        self._supports_cache_root = not model._warps_outputs
+        self.training = model.training
+
+    @property
+    def likelihood(self) -> Any:
+        return self.model.likelihood
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.model.batch_shape
+
+    @property
+    def _rows(self) -> Tensor:
+        column = self.model.train_inputs[0][..., self.model.fidelity_feature]
+        return (column == self.model.target_fidelity).reshape(-1, column.shape[-1]).all(0)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """The `batch_shape x n x d` designs that were run at the target fidelity."""
+        return (self.model.train_inputs[0][..., self._rows, :][..., self.model._design_columns],)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.model.train_Y[..., self._rows, 0]
+
+    def _complete(self, X: Tensor) -> Tensor:
+        dim, column = len(self.model._design_columns), self.model.fidelity_feature
+        if X.dim() < 2 or X.shape[-1] != dim:
+            raise InputDataError(
+                f"`X` must be batch_shape x q x {dim}, got shape {tuple(X.shape)}. Leave out the fidelity column."
+            )
+        fidelity = X.new_full((*X.shape[:-1], 1), self.model.target_fidelity)
+        return torch.cat([X[..., :column], fidelity, X[..., column:]], dim=-1)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The model's posterior at `batch_shape x q x d` designs."""
+        posterior = self.model.posterior(self._complete(X), output_indices, observation_noise)
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+
+    def __call__(self, X: Tensor) -> MultivariateNormal:
+        return self.model(self._complete(X))
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        return self.model.forward(self._complete(X))
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> "TargetModel":
+        """Condition on runs at the target fidelity, with `X` of shape `batch_shape x k x d`."""
+        return TargetModel(self.model.condition_on_observations(self._complete(X), Y, noise))
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> "TargetModel":
+        return self.condition_on_observations(
+            inputs, targets.unsqueeze(-1), None if noise is None else noise.unsqueeze(-1)
+        )
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+        return self.model.custom_fit(mll)
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, **kwargs: Any) -> Any:
+        return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
