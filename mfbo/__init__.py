@@ -1,3 +1,33 @@
 """Multi-fidelity Bayesian optimisation for GPyTorch and BoTorch."""
 
+import importlib
+from typing import Any
+
+from mfbo.campaign.campaign import Campaign
+from mfbo.campaign.driver import RunsFailedError, minimize
+from mfbo.campaign.records import Run, Trial
+from mfbo.campaign.result import LevelReport, Result
+from mfbo.campaign.store import CampaignFileError
+from mfbo.designs import Categorical, Integer, Real
+
 __version__ = "0.1.0"
+__all__ = [
+    "Campaign",
+    "CampaignFileError",
+    "Categorical",
+    "Integer",
+    "LevelReport",
+    "Real",
+    "Result",
+    "Run",
+    "RunsFailedError",
+    "Trial",
+    "minimize",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These import torch, which takes seconds that `mfbo tell` should not spend.
+    if name in ("acquisition", "kernels", "models", "plots", "problems"):
+        return importlib.import_module(f"mfbo.{name}")
+    raise AttributeError(f"module 'mfbo' has no attribute {name!r}")

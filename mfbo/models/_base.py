@@ -250,15 +250,16 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
                 "or use model.target() for designs alone."
             )
         X = exact(X)
-        s = self._fidelities(X[..., self.fidelity_feature])
+        column = X[..., self.fidelity_feature]
+        s = self._fidelities(column)
         if hasattr(self, "input_transform"):
             rows = X.shape[-2]
             X = self.input_transform.preprocess_transform(X) if training else self.input_transform(X)
-            if X.shape[-1] != width:
-                raise UnsupportedError("`input_transform` must keep the columns. Add or drop them in `train_X`.")
+            if X.shape[-1] != width and not (self.fidelity_feature == width - 1 and torch.equal(X[..., -1], column)):
+                raise UnsupportedError("An `input_transform` that adds or drops columns must keep the fidelity last.")
             if X.shape[-2] != rows:
                 s = s.repeat_interleave(X.shape[-2] // rows, dim=-1)
-        return X[..., self._design_columns], s
+        return (X[..., :-1] if self.fidelity_feature == width - 1 else X[..., self._design_columns]), s
 
     @property
     def _warps_outputs(self) -> bool:

@@ -1,0 +1,126 @@
+"""Searches that run until they reach a problem's optimum. Each yields `(cost, level, value)` for every run."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from scipy.stats import qmc
+
+import mfbo
+from benchmarks.common import pool
+from benchmarks.regressors import fitted
+from mfbo import problems
+
+
+@dataclass
+class Case:
+    """A problem to minimise. It is reached by a top-level value within `tolerance` of `optimum`."""
+
+    functions: list
+    costs: Any
+    optimum: float
+    tolerance: float
+    budget: float
+    bounds: Any = None
+    candidates: Any = None
+
+    @property
+    def top(self):
+        return len(self.costs) - 1
+
+
+def formula(problem, tolerance, budget):
+    return Case(problem.functions, problem.costs, problem.optimal_value, tolerance, budget, problem.design_bounds)
+
+
+def lookup(x, y, costs, budget):
+    rows = {row.tobytes(): values for row, values in zip(x, y, strict=True)}
+    functions = [lambda design, k=k: float(rows[design.tobytes()][k]) for k in range(len(costs))]
+    return Case(functions, costs, float(y[:, -1].min()), 0.0, budget, candidates=x)
+
+
+def cof(data):
+    x, y = pool("cof", data)
+    return lookup(x, -y, (0.072, 1.0), 60)
+
+
+CASES = {
+    "forrester": lambda seed, data: formula(problems.Forrester(), 0.01, 20),
+    "mesh": lambda seed, data: formula(problems.Mesh(), 0.05, 40),
+    "monte-carlo": lambda seed, data: formula(problems.MonteCarlo(seed=seed), 0.05, 40),
+    "time-step": lambda seed, data: formula(problems.TimeStep(), 0.05, 40),
+    "hartmann6": lambda seed, data: formula(problems.Hartmann6(), 0.2, 60),
+    "useless": lambda seed, data: formula(problems.Useless(), 0.05, 40),
+    "cof": lambda seed, data: cof(data),
+    "duct": lambda seed, data: lookup(*pool("duct", data), problems.Duct.costs, 60),
+}
+
+
+def ours(case, seed, batch=1, **options):
+    campaign = mfbo.Campaign(case.bounds, case.costs, case.budget, candidates=case.candidates, seed=seed, **options)
+    while trials := campaign.ask(batch):
+        for trial in trials:
+            value = case.functions[trial.level](trial.x)
+            campaign.tell(trial, value)
+            yield case.costs[trial.level], trial.level, value
+
+
+def baseline(case, seed):
+    """`SingleTaskGP` and `LogExpectedImprovement` on the top level."""
+    torch.manual_seed(seed)
+    if case.bounds is None:
+        low, span = case.candidates.min(0), np.ptp(case.candidates, axis=0)
+        rows = np.random.default_rng(seed).permutation(len(case.candidates)).tolist()
+        queue, rows = list(case.candidates[rows[:5]]), rows[5:]
+    else:
+        low, span = np.array(case.bounds)[:, 0], np.ptp(case.bounds, axis=1)
+        queue = list(low + span * qmc.LatinHypercube(len(low), rng=seed).random(2 * len(low) + 2))
+    designs, values = [], []
+    while True:
+        if not queue:
+            X, Y = torch.tensor((np.array(designs) - low) / span), -torch.tensor(values, dtype=torch.float64)[:, None]
+            with warnings.catch_warnings(action="ignore"):
+                criterion = LogExpectedImprovement(fitted(SingleTaskGP(X, Y)), Y.max())
+                if case.bounds is None:
+                    scores = criterion(torch.tensor((case.candidates[rows] - low) / span)[:, None])
+                    queue = [case.candidates[rows.pop(int(scores.argmax()))]]
+                else:
+                    box = torch.stack([torch.zeros(len(low)), torch.ones(len(low))]).double()
+                    queue = [low + span * optimize_acqf(criterion, box, 1, 10, 512)[0][0].numpy()]
+        designs.append(queue.pop(0))
+        values.append(case.functions[-1](designs[-1]))
+        yield case.costs[-1], case.top, values[-1]
+
+
+def screening(case, seed):
+    """Run every row of a pool at the cheapest level, then the top level in that order."""
+    cheap = [case.functions[0](x) for x in case.candidates]
+    yield from ((case.costs[0], 0, value) for value in cheap)
+    for row in np.argsort(cheap):
+        yield case.costs[-1], case.top, case.functions[-1](case.candidates[row])
+
+
+def trace(case, runs, most=None):
+    """Follow a search to the optimum or the end of the budget.
+
+    Returns:
+        The cost on reaching the optimum (infinite if never), the runs made per level, and `[cost, regret]` after each
+        top-level run.
+    """
+    spent, counts, curve, regret = 0.0, [0] * len(case.costs), [], np.inf
+    for cost, level, value in runs:
+        spent += cost
+        if spent > case.budget + 1e-9 or sum(counts) == most:
+            break
+        counts[level] += 1
+        if level == case.top:
+            regret = min(regret, value - case.optimum)
+            curve.append([spent, regret])
+            if regret <= case.tolerance:
+                return {"cost": spent, "runs": counts, "curve": curve}
+    return {"cost": np.inf, "runs": counts, "curve": curve}

@@ -1,0 +1,206 @@
+"""What the criteria share: levels, incumbents, costs, outcome constraints and pending runs."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import InputDataError
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from mfbo.acquisition._gaussian import given_others, log_ei, log_within, moments, normals
+from mfbo.kernels._levels import level_indices, sorted_levels, split
+
+Constraint = tuple[Model, float | None, float | None]
+Costs = Sequence[float] | Tensor | Model
+
+FORBIDDEN = -1e8
+"""Added to the value of a run that must not be made. It is finite, so that BoTorch's optimisers keep working."""
+
+
+class Criterion(AcquisitionFunction):
+    """The log of a gain per unit cost, for `batch_shape x q x (d+1)` runs.
+
+    The value of `q` runs is the sum of what each adds to the pending runs and to those before it. That is analytic for
+    one run with nothing pending, and otherwise averaged over fixed quasi-random draws of the other runs' outcomes.
+
+    Args:
+        model: A single-output model over designs and a fidelity column, to maximise.
+        best_f: The value to improve on. By default, the best posterior mean among feasible designs run at that level.
+        X_pending: `k x (d+1)` unfinished runs. Each counts as if its design were being run at the level scored.
+        constraints: `(model, lower, upper)` for each output that must lie within bounds at the top level. The models
+            take the same inputs as `model`; a bound may be None.
+        posterior_transform: Applied to `model`'s posterior.
+        levels: The values of the fidelity column, if the model has no `levels`.
+        X_observed: `n x (d+1)` finished runs, if they are not the model's training inputs.
+        fidelity_feature: The fidelity column, if the model does not say; by default the last.
+    """
+
+    _log = True
+    X_pending: Tensor | None
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        best_f: float | Sequence[float] | Tensor | None = None,
+        X_pending: Tensor | None = None,
+        constraints: Sequence[Constraint] = (),
+        posterior_transform: PosteriorTransform | None = None,
+        levels: Sequence[float] | Tensor | None = None,
+        X_observed: Tensor | None = None,
+        fidelity_feature: int | None = None,
+    ) -> None:
+        super().__init__(model)
+        if model.num_outputs != 1 and posterior_transform is None:
+            raise ValueError("`model` must have one output. Give the other outputs' models in `constraints`.")
+        self.posterior_transform = posterior_transform
+        observed = (_training_inputs(model) if X_observed is None else X_observed).detach().double()
+        column = getattr(model, "fidelity_feature", -1) if fidelity_feature is None else fidelity_feature
+        self._width, self._column = observed.shape[-1], column % observed.shape[-1]
+        self._designs, self._fidelities = split(observed, self._column)
+        levels = getattr(model, "levels", None) if levels is None else levels
+        self.levels = sorted_levels(self._default_levels() if levels is None else levels).to(observed.device)
+        self._constraints = [_checked(constraint) for constraint in constraints]
+        self._best = self._incumbents(best_f)
+        self.set_X_pending(X_pending)
+
+    def _default_levels(self) -> Tensor:
+        raise ValueError("`levels` is needed for a model that has no `levels` of its own. List the fidelities to run.")
+
+    @abstractmethod
+    def _by_level(self, x: Tensor, others: Tensor) -> Tensor:
+        """The `batch x m` values of running `batch x d` designs at each level, after `batch x k x (d+1)` runs."""
+
+    def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
+        """The `b x m` runs that the criterion may ask for, from the `b x m` levels that are finished or pending."""
+        return ~(reached | busy)
+
+    def _incumbents(self, best_f: Any) -> Tensor:
+        if best_f is None:
+            return self._incumbent(len(self.levels) - 1)
+        best = torch.as_tensor(best_f, dtype=torch.float64)
+        if best.numel() != 1 or not best.isfinite().all():
+            raise ValueError(f"`best_f` must be one finite number, got {best_f}.")
+        return best.reshape(())
+
+    @torch.no_grad()
+    def _incumbent(self, level: int) -> Tensor:
+        own = self._designs[torch.isclose(self._fidelities, self.levels[level], rtol=1e-6, atol=0)]
+        x = (own if len(own) else self._designs.unique(dim=0)).unsqueeze(-2)
+        mean, covariance = self._objective(self._at(x, self.levels[level]))
+        feasible = torch.ones_like(mean, dtype=torch.bool)
+        for model, lower, upper in self._constraints:
+            value = moments(model, self._at(x, self.levels[-1]))[0]
+            feasible &= (value >= lower) & (value <= upper)
+        if feasible.any():
+            return mean[feasible].max()
+        # Any feasible design would be an improvement, so the search is for feasibility.
+        return mean.min() - 3 * (mean.max() - mean.min() + covariance.max().sqrt())
+
+    def _objective(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return moments(self.model, X, posterior_transform=self.posterior_transform)
+
+    def _at(self, x: Tensor, fidelity: Tensor) -> Tensor:
+        """Insert a fidelity column, which broadcasts against the rows of `x`."""
+        shape = torch.broadcast_shapes(x.shape[:-1], fidelity.shape)
+        x, column = x.expand(*shape, -1), fidelity.to(x).expand(shape).unsqueeze(-1)
+        return torch.cat([x[..., : self._column], column, x[..., self._column :]], dim=-1)
+
+    def _log_gain(self, x: Tensor, others: Tensor, levels: Tensor, best: Tensor) -> Tensor:
+        """The `batch x len(levels)` log expected improvement that `x` adds to the other runs' designs."""
+        count = others.shape[-2]
+        designs = torch.cat([split(others, self._column)[0], x.unsqueeze(-2)], dim=-2).unsqueeze(-3)
+        outputs = 1 + len(self._constraints)
+        noise = normals(outputs, count) if count else x.new_zeros(outputs, 0, 1)
+        rivals, mean, deviation = given_others(*self._objective(self._at(designs, levels.unsqueeze(-1))), noise[0])
+        total = x.new_zeros(())
+        for (model, lower, upper), draws in zip(self._constraints, noise[1:], strict=True):
+            values, centre, width = given_others(*moments(model, self._at(designs, self.levels[-1])), draws)
+            rivals = rivals.masked_fill((values < lower) | (values > upper), -math.inf)
+            total = total + log_within(centre, width, lower, upper)
+        best = best.to(mean).unsqueeze(-1)
+        total = total + log_ei(mean, deviation, torch.maximum(best, rivals.amax(-2)) if count else best)
+        return total.logsumexp(-1) - math.log(total.shape[-1])
+
+    def _log_costs(self, costs: Tensor | Model, x: Tensor) -> Tensor:
+        """The log cost of `batch x d` designs at each level; it broadcasts against `batch x m`."""
+        if isinstance(costs, Tensor):
+            return costs.to(x).log()
+        values = costs.posterior(self._at(x.unsqueeze(-2), self.levels)).mean.squeeze(-1)
+        if not (values > 0).all():
+            raise ValueError("`costs` predicted a cost that is not positive. Model the log of the cost, or add a floor.")
+        return values.log()
+
+    def _checked_costs(self, costs: Costs) -> Tensor | Model:
+        if isinstance(costs, Model):
+            return costs
+        values = torch.as_tensor(costs, dtype=torch.float64)
+        if values.shape != self.levels.shape or not (values.isfinite() & (values > 0)).all():
+            raise ValueError(
+                f"`costs` must be {len(self.levels)} positive numbers, one per level, or a BoTorch model; got {costs}."
+            )
+        return values
+
+    def _others(self, batch: torch.Size) -> Tensor:
+        pending = self._designs.new_zeros(0, self._width) if self.X_pending is None else self.X_pending.double()
+        if pending.dim() != 2 or pending.shape[-1] != self._width:
+            raise InputDataError(f"`X_pending` must be k x {self._width}, got shape {tuple(pending.shape)}.")
+        return pending.expand(*batch, -1, -1)
+
+    def _allowed(self, x: Tensor) -> Tensor:
+        """Which of the `b x m` runs of `b x d` designs may be asked for."""
+        pending, fidelities = split(self._others(torch.Size()), self._column)
+        masks = (self._levels_at(x, *runs) for runs in ((self._designs, self._fidelities), (pending, fidelities)))
+        return torch.from_numpy(self._permitted(*masks)).to(x.device)
+
+    def _levels_at(self, x: Tensor, designs: Tensor, fidelities: Tensor) -> np.ndarray:
+        hits = torch.isclose(fidelities.unsqueeze(-1), self.levels, rtol=1e-6, atol=0).cpu().numpy()
+        none, table = np.zeros(len(self.levels), dtype=bool), dict[bytes, np.ndarray]()
+        for row, levels in zip(designs.cpu().numpy() + 0.0, hits, strict=True):
+            table[row.tobytes()] = table.get(row.tobytes(), none) | levels
+        found = [table.get(row.tobytes(), none) for row in x.detach().cpu().numpy() + 0.0]
+        return np.array(found, dtype=bool).reshape(len(x), len(self.levels))
+
+    def _level_of(self, fidelities: Tensor) -> Tensor:
+        return level_indices(fidelities, self.levels)
+
+    def _penalty(self, x: Tensor, index: Tensor) -> Tensor | float:
+        return 0.0
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The `batch_shape` values of `batch_shape x q x (d+1)` runs."""
+        if X.shape[-1] != self._width:
+            raise InputDataError(f"`X` must have {self._width} columns with the fidelity, got shape {tuple(X.shape)}.")
+        runs, pending = X.double(), self._others(X.shape[:-2])
+        designs, fidelities = split(runs, self._column)
+        terms = []
+        for j, (x, index) in enumerate(zip(designs.unbind(-2), self._level_of(fidelities).unbind(-1), strict=True)):
+            values = self._by_level(x, torch.cat([pending, runs[..., :j, :]], dim=-2))
+            terms.append(values.gather(-1, index.unsqueeze(-1)).squeeze(-1) + self._penalty(x, index))
+        return torch.stack(terms).logsumexp(0).to(X.dtype)
+
+
+def _training_inputs(model: Any) -> Tensor:
+    inputs = getattr(model, "_original_train_inputs", None)  # where BoTorch's models keep untransformed inputs
+    inputs = getattr(model, "train_inputs", [None])[0] if inputs is None else inputs
+    if not isinstance(inputs, Tensor) or inputs.dim() != 2:
+        raise ValueError("`X_observed` is needed for a model without n x (d+1) training inputs. Give the runs so far.")
+    return inputs
+
+
+def _checked(constraint: Any) -> tuple[Model, float, float]:
+    if not isinstance(constraint, tuple | list) or len(constraint) != 3 or not isinstance(constraint[0], Model):
+        raise ValueError("`constraints` must be a list of (model, lower, upper), with None for a missing bound.")
+    model, lower, upper = constraint
+    lower, upper = -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
+    if not lower < upper or (math.isinf(lower) and math.isinf(upper)):
+        raise ValueError(f"`constraints` has the bounds ({lower}, {upper}). Give at least one, and lower below upper.")
+    return model, lower, upper

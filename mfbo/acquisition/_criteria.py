@@ -1,0 +1,92 @@
+"""The three criteria of Garland et al."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from mfbo.acquisition._base import FORBIDDEN, Costs, Criterion
+
+
+class LogTopLevelEI(Criterion):
+    """Expected improvement at the top level (equation 30), whatever the fidelity column of `X` says.
+
+    Args:
+        model: A multi-fidelity model.
+        **options: `best_f`, `X_pending`, `constraints` and the others listed in `docs/api.md`.
+    """
+
+    def _default_levels(self) -> Tensor:
+        return torch.tensor([getattr(self.model, "target_fidelity", self._fidelities.max())], dtype=torch.float64)
+
+    def _level_of(self, fidelities: Tensor) -> Tensor:
+        return torch.zeros_like(fidelities, dtype=torch.long)
+
+    def _by_level(self, x: Tensor, others: Tensor) -> Tensor:
+        return self._log_gain(x, others, self.levels[-1:], self._best).expand(*x.shape[:-1], len(self.levels))
+
+    def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
+        return ~(reached | busy) & (np.arange(len(self.levels)) == len(self.levels) - 1)
+
+
+class LogCostWeightedEI(Criterion):
+    """Each level's expected improvement on its own incumbent, over its cost (equation 32).
+
+    The levels must measure the same quantity in the same units.
+
+    Args:
+        model: A multi-fidelity model.
+        costs: The cost of each level, or a BoTorch model of the cost of `(design, fidelity)`.
+        **options: As for `LogTopLevelEI`, but `best_f` has one value per level.
+    """
+
+    def __init__(self, model: Model, costs: Costs, **options: Any) -> None:
+        super().__init__(model, **options)
+        self.costs = self._checked_costs(costs)
+
+    def _incumbents(self, best_f: Any) -> Tensor:
+        if best_f is None:
+            return torch.stack([self._incumbent(level) for level in range(len(self.levels))])
+        best = torch.as_tensor(best_f, dtype=torch.float64)
+        if best.shape != self.levels.shape or not best.isfinite().all():
+            raise ValueError(f"`best_f` must be {len(self.levels)} finite numbers, one per level, got {best_f}.")
+        return best
+
+    def _by_level(self, x: Tensor, others: Tensor) -> Tensor:
+        return self._log_gain(x, others, self.levels, self._best) - self._log_costs(self.costs, x)
+
+
+class LogStepOrStop(Criterion):
+    """Top-level expected improvement over the cost still to pay for it (equation 33).
+
+    A design passes through the levels in order, so the fidelity column must hold its next level: the lowest for a new
+    design. Any other run gets a very low value. Continuous optimisers cannot land on a partly run design: use `propose`.
+
+    Args:
+        model: A multi-fidelity model.
+        costs: The cost of each step alone, or a BoTorch model of the cost of `(design, fidelity)`.
+        **options: As for `LogTopLevelEI`. For a `SpaceTimeGP`, `levels` are the checkpoints.
+    """
+
+    def __init__(self, model: Model, costs: Costs, **options: Any) -> None:
+        super().__init__(model, **options)
+        self.costs = self._checked_costs(costs)
+
+    def _by_level(self, x: Tensor, others: Tensor) -> Tensor:
+        remaining = self._log_costs(self.costs, x).flip(-1).logcumsumexp(-1).flip(-1)
+        return self._log_gain(x, others, self.levels[-1:], self._best) - remaining
+
+    def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
+        return next_steps(reached, busy)
+
+    def _penalty(self, x: Tensor, index: Tensor) -> Tensor:
+        allowed = self._allowed(x.reshape(-1, x.shape[-1])).gather(-1, index.reshape(-1, 1))
+        return FORBIDDEN * (~allowed).reshape(index.shape).to(x)
+
+
+def next_steps(reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
+    """Mark the level after the highest finished one, for designs that have nothing pending."""
+    levels = np.arange(reached.shape[1])
+    return (levels == (reached * (levels + 1)).max(1, keepdims=True)) & ~busy.any(1, keepdims=True)

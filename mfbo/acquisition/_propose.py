@@ -1,0 +1,90 @@
+"""Batches of (design, level) pairs from one call."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.optimize import LinearConstraint
+from torch import Tensor
+
+from mfbo.acquisition._base import Criterion
+from mfbo.acquisition._search import Region, best_run
+from mfbo.designs._spaces import Box, Pool
+from mfbo.kriging.threads import threads_for
+
+Linear = Sequence[tuple[Tensor, Tensor, float]]
+
+
+def propose(
+    criterion: Criterion,
+    q: int = 1,
+    *,
+    bounds: Tensor | None = None,
+    candidates: Tensor | None = None,
+    inequality_constraints: Linear = (),
+    equality_constraints: Linear = (),
+    seed: int | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Choose `q` runs one after the other, each with the earlier ones pending.
+
+    New designs compete with every design that has been run at some levels only. No finished or pending run is
+    repeated.
+
+    Args:
+        criterion: `LogTopLevelEI`, `LogCostWeightedEI` or `LogStepOrStop`. Its `X_pending` is left as it was.
+        q: The number of runs.
+        bounds: `2 x d` lower and upper bounds of the designs, without the fidelity column.
+        candidates: `n x d` designs to choose from, in place of `bounds`.
+        inequality_constraints: BoTorch's `(indices, coefficients, rhs)`, for `x[indices] @ coefficients >= rhs` on the
+            `d` design columns.
+        equality_constraints: The same, for equalities.
+        seed: The same seed gives the same runs.
+
+    Returns:
+        The `q x (d+1)` runs in float64, and the `q` log values that each added. Fewer if the candidates run out.
+    """
+    if not isinstance(criterion, Criterion):
+        raise TypeError("`criterion` must be one of mfbo's acquisition functions. For others, use optimize_acqf_mixed.")
+    if not isinstance(q, int) or q < 1:
+        raise ValueError(f"`q` must be a positive integer, got {q!r}.")
+    dim = criterion._width - 1
+    linear = [_linear(each, dim, equal=False) for each in inequality_constraints]
+    domain = _domain(dim, bounds, candidates, linear + [_linear(each, dim, equal=True) for each in equality_constraints])
+    rng, before, pending = np.random.default_rng(seed), criterion.X_pending, criterion._others(torch.Size())
+    runs, values = pending[:0], list[float]()
+    try:
+        with threads_for(len(criterion._designs)):
+            while len(runs) < q and (found := best_run(criterion, domain, rng)):
+                design = found[0] if bounds is None else found[0].clamp(*torch.as_tensor(bounds, dtype=torch.float64))
+                runs = torch.cat([runs, criterion._at(design.unsqueeze(0), criterion.levels[found[1]])])
+                values.append(found[2])
+                criterion.set_X_pending(torch.cat([pending, runs]))
+    finally:
+        criterion.set_X_pending(before)
+    return runs, torch.tensor(values, dtype=torch.float64)
+
+
+def _linear(constraint: tuple[Tensor, Tensor, float], dim: int, equal: bool) -> LinearConstraint:
+    indices, coefficients, rhs = (np.asarray(part) for part in constraint)
+    if indices.ndim != 1 or indices.shape != coefficients.shape or not ((indices >= 0) & (indices < dim)).all():
+        raise ValueError(f"A linear constraint needs indices of the {dim} design columns and a coefficient for each.")
+    return LinearConstraint(np.bincount(indices, coefficients, dim), rhs, rhs if equal else np.inf)
+
+
+def _domain(dim: int, bounds: Tensor | None, pool: Tensor | None, linear: list[LinearConstraint]) -> Region | Tensor:
+    if (bounds is None) == (pool is None):
+        raise ValueError("Give either `bounds` or `candidates`.")
+    if bounds is not None:
+        ends = torch.as_tensor(bounds, dtype=torch.float64).numpy()
+        if ends.shape != (2, dim):
+            raise ValueError(f"`bounds` must be 2 x {dim}, without the fidelity column; got shape {ends.shape}.")
+        return Region(Box(ends.T, linear or None), ends[0], ends[1] - ends[0])
+    x = Pool(pool).x
+    if x.shape[1] != dim:
+        raise ValueError(f"`candidates` must be n x {dim}, without the fidelity column; got shape {x.shape}.")
+    for each in linear:
+        values, slack = (x @ each.A.T)[:, 0], 1e-9 * (np.abs(x) @ np.abs(each.A.T))[:, 0]
+        x = x[(values >= each.lb - slack) & (values <= each.ub + slack)]
+    if not len(x):
+        raise ValueError("No row of `candidates` satisfies the linear constraints. Loosen them, or add rows.")
+    return torch.from_numpy(x)

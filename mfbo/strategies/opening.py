@@ -1,0 +1,71 @@
+"""Runs that need no model: the initial design, and space-filling runs while there is nothing to fit."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from mfbo.designs._nested import nest
+from mfbo.designs._spaces import Pool
+from mfbo.strategies.situation import Entry, Situation, cost_to_top
+
+CHEAP_SHARE = 1.5
+"""Each cheaper level's part of the initial design costs at most about this many top-level runs."""
+
+
+def initial_sizes(situation: Situation) -> list[int]:
+    """How many designs each level starts with: few at the top, and more wherever they are cheap."""
+    if situation.initial is not None:
+        return list(situation.initial)
+    prices, dim, top = [float(price) for price in situation.prices], len(situation.space.names), situation.top
+    whole = float(cost_to_top(situation.prices, 0 if situation.climbs else top, situation.climbs))
+    affordable = situation.budget / whole
+    if situation.strategy == "ego" or not top:
+        count = max(1, min(2 * dim + 2, 10, int(affordable / 2)))
+        return [count if situation.chained else 0] * top + [count]
+    count = max(1, min(3, int(affordable / 3)))
+    allowance = min(CHEAP_SHARE * whole, situation.budget / 5)
+    sizes = [count]
+    for level in reversed(range(top)):
+        each = sum(prices[: level + 1]) if situation.climbs else prices[level]
+        most = 10 * dim if level == 0 else 2 * sizes[0]
+        sizes.insert(0, max(sizes[0], min(most, int(allowance / each))))
+    return sizes
+
+
+def initial_design(situation: Situation) -> list[Entry]:
+    """The runs of the nested initial design that are still wanted, cheapest first. It is built around added runs."""
+    sizes, space = initial_sizes(situation), situation.space
+    counts = np.bincount([each.level for each in situation.entries if each.origin != "chosen"], minlength=len(sizes))
+    if (counts >= sizes).all():
+        return []
+    added = [each for each in situation.entries if each.origin == "added" and each.status == "done"]
+    existing = [np.array([e.u for e in added if e.level == k]).reshape(-1, space.width) for k in range(len(sizes))]
+    rng = np.random.default_rng([situation.seed, 0])
+    wanted = []
+    for level, u in enumerate(nest(lambda count: space.sample(count, rng), sizes, existing)):
+        taken = {each.u.tobytes() for each in situation.entries if each.level == level}
+        free = [row for row in u[space.allows(u)] if row.tobytes() not in taken]
+        wanted += [Entry(row, level, "pending", "initial") for row in free[: max(0, sizes[level] - counts[level])]]
+    return wanted
+
+
+def filler(situation: Situation, level: int, rng: np.random.Generator) -> Entry | None:
+    """The permitted run at this level that is furthest from all others."""
+    space, used = situation.space, np.array([each.u for each in situation.entries]).reshape(-1, situation.space.width)
+    u = space.u if isinstance(space, Pool) else np.vstack([space.sample(64, rng), used[space.allows(used)]])
+    u = u[situation.permitted(u, rationed=bool(situation.having("pending")))[:, level]]
+    if not len(u):
+        return None
+    u = u[rng.permutation(len(u))[:256]]
+    return Entry(u[cdist(u, used).min(1).argmax() if len(used) else 0], level, "pending", "chosen")
+
+
+def unfinished(situation: Situation, any_origin: bool = False) -> Entry | None:
+    """The next level of a design that the strategy chose, and that has not reached the top."""
+    highest: dict[bytes, Entry] = {}
+    for entry in sorted(situation.entries, key=lambda each: each.level):
+        highest[entry.u.tobytes()] = entry
+    for entry in reversed(highest.values()):
+        wanted = entry.level < situation.top and (any_origin or entry.origin == "chosen")
+        if wanted and situation.space.allows(entry.u[None])[0] and situation.permitted(entry.u[None])[0, entry.level + 1]:
+            return Entry(entry.u, entry.level + 1, "pending", "chosen")
+    return None

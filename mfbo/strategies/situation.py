@@ -1,0 +1,130 @@
+"""What a strategy decides from, and the rules that bind every strategy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any, Literal
+
+import numpy as np
+
+from mfbo.designs._spaces import Box, Pool
+from mfbo.designs._variables import Array
+
+STRATEGIES = ("auto", "step-or-stop", "cost-weighted-ei", "ego-cokriging", "ego")
+MODELS = ("auto", "ar1", "markovian", "symmetric", "space-time")
+
+Status = Literal["pending", "done", "failed"]
+Origin = Literal["initial", "chosen", "added"]
+
+CHEAP_RUNS = 20
+"""The most cheaper runs that a strategy chooses per top-level run, because each choice takes time too."""
+
+
+def money(amount: float) -> Fraction:
+    """A cost as the decimal that the user wrote, so that 0.1 + 0.2 fits a budget of 0.3."""
+    return Fraction(repr(float(amount)))
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A run as a strategy sees it.
+
+    Attributes:
+        u: The design's features.
+        values: The objective, to be maximised, then the constrained outputs; empty unless the run is done.
+        curve: The objective at the iterations up to the level's checkpoint, if the run returned them.
+    """
+
+    u: Array
+    level: int
+    status: Status
+    origin: Origin
+    values: Sequence[float] = ()
+    curve: Sequence[float] = ()
+
+
+@dataclass(frozen=True)
+class Situation:
+    """A campaign at one moment.
+
+    Attributes:
+        prices: The stated cost of each level, which the budget must cover.
+        costs: The expected cost of each level, which measured costs correct.
+        limits: The bounds on each constrained output.
+        initial: The size of the initial design at each level, if the user chose it.
+    """
+
+    space: Box | Pool
+    strategy: str
+    model: str | Callable[..., Any]
+    prices: Sequence[Fraction]
+    costs: Sequence[float]
+    budget: float
+    remaining: Fraction
+    entries: Sequence[Entry]
+    limits: Sequence[tuple[float | None, float | None]]
+    chained: bool
+    checkpoints: Sequence[int] | None
+    noisy: bool
+    initial: Sequence[int] | None
+    seed: int
+
+    @property
+    def top(self) -> int:
+        return len(self.prices) - 1
+
+    @property
+    def climbs(self) -> bool:
+        return climbs(self.strategy, self.chained)
+
+    def fidelity(self, level: int) -> float:
+        """The value of the models' fidelity column."""
+        return float(level if self.checkpoints is None else self.checkpoints[level])
+
+    def having(self, status: Status, levels: Sequence[int] | None = None) -> list[Entry]:
+        return [each for each in self.entries if each.status == status and (levels is None or each.level in levels)]
+
+    def after(self, entry: Entry) -> "Situation":
+        """The situation once this run has been handed out."""
+        return replace(self, entries=[*self.entries, entry], remaining=self.remaining - self.prices[entry.level])
+
+    def permitted(self, designs: Array, rationed: bool = False) -> np.ndarray:
+        """The `b x m` runs that may be handed out for `b x width` features.
+
+        No run is repeated, a design that failed is left alone, a chained level waits for the one before, and a cheaper
+        run must leave enough to take its design to the top. With `rationed`, `CHEAP_RUNS` applies too.
+        """
+        fresh = np.array([cost_to_top(self.prices, level, self.climbs) <= self.remaining for level in self._levels])
+        if rationed:
+            chosen = [each.level == self.top for each in self.entries if each.origin == "chosen"]
+            if len(chosen) - sum(chosen) >= CHEAP_RUNS * (sum(chosen) + 1):
+                fresh[: min(1, self.top) if self.climbs else self.top] = False
+        known: dict[bytes, list[Entry]] = {}
+        for entry in self.entries:
+            known.setdefault(entry.u.tobytes(), []).append(entry)
+        rules = {key: fresh & self._open_levels(entries) for key, entries in known.items()}
+        fresh &= self._open_levels([])
+        return np.array([rules.get(row.tobytes(), fresh) for row in designs + 0.0], dtype=bool).reshape(-1, len(fresh))
+
+    @property
+    def _levels(self) -> range:
+        return range(len(self.prices))
+
+    def _open_levels(self, entries: Sequence[Entry]) -> list[bool]:
+        states = {each.level: each.status for each in entries}
+        failed = "failed" in states.values()
+        ready = [not self.chained or not level or states.get(level - 1) == "done" for level in self._levels]
+        passed = max(states, default=-1) if self.chained else -1
+        return [not failed and level not in states and level > passed and ready[level] for level in self._levels]
+
+
+def climbs(strategy: str, chained: bool) -> bool:
+    """Whether a design passes through every level on its way to the top."""
+    return chained or strategy in ("step-or-stop", "ego-cokriging")
+
+
+def cost_to_top(prices: Sequence[Fraction], level: int, climbing: bool) -> Fraction:
+    """The price of a run at this level, and of what must follow for its design to have a top-level value."""
+    if climbing or level == len(prices) - 1:
+        return sum(prices[level:], Fraction())
+    return prices[level] + prices[-1]
