@@ -1,7 +1,9 @@
 """Searches that run until they reach a problem's optimum. Each yields `(cost, level, value)` for every run."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -97,6 +99,30 @@ def baseline(case, seed):
         yield case.costs[-1], case.top, values[-1]
 
 
+class _Enough(BaseException):
+    """Leaves a peer's own loop."""
+
+
+def mfsego(case, seed, runs=150):
+    """smt-optim's MFSEGO, stopped at the optimum or after `runs` runs."""
+    import smt_optim
+
+    made = []
+
+    def run(level, x):
+        value = case.functions[level](np.clip(np.ravel(x), *np.array(case.bounds).T))
+        made.append((case.costs[level], level, value))
+        if len(made) >= runs or (level == case.top and value - case.optimum <= case.tolerance):
+            raise _Enough
+        return value
+
+    functions = [partial(run, level) for level in range(len(case.costs))]
+    with suppress(_Enough), warnings.catch_warnings(action="ignore"):
+        options = {"max_iter": runs, "max_budget": case.budget, "driver_kwargs": {"seed": seed}, "verbose": False}
+        smt_optim.minimize(functions, np.array(case.bounds), "mfsego", list(case.costs), **options)
+    return made
+
+
 def screening(case, seed):
     """Run every row of a pool at the cheapest level, then the top level in that order."""
     cheap = [case.functions[0](x) for x in case.candidates]
@@ -105,7 +131,7 @@ def screening(case, seed):
         yield case.costs[-1], case.top, case.functions[-1](case.candidates[row])
 
 
-def trace(case, runs, most=None):
+def trace(case, runs):
     """Follow a search to the optimum or the end of the budget.
 
     Returns:
@@ -115,7 +141,7 @@ def trace(case, runs, most=None):
     spent, counts, curve, regret = 0.0, [0] * len(case.costs), [], np.inf
     for cost, level, value in runs:
         spent += cost
-        if spent > case.budget + 1e-9 or sum(counts) == most:
+        if spent > case.budget + 1e-9:
             break
         counts[level] += 1
         if level == case.top:

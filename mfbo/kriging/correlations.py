@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from mfbo.kriging.paths import product_spectrum, spectrum
+
 Array = NDArray[np.float64]
 Pullback = Callable[[Array], Array]
 """Maps the derivative of a loss in a matrix to its derivative in the parameters of that matrix."""
@@ -28,6 +30,10 @@ class Correlation(ABC):
     @abstractmethod
     def matrix(self, z: Array) -> tuple[Array, Pullback]:
         """Return the `n x n` matrix of `n x d` points, and its pullback to the `d` log ranges."""
+
+    @abstractmethod
+    def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
+        """Random frequencies and their weights, for sample paths."""
 
 
 def _squared_distances(z1: Tensor, z2: Tensor) -> Tensor:
@@ -62,6 +68,9 @@ class Gaussian(Correlation):
         np.exp(values, out=values)
         return values, lambda slope: _weighted_squares(slope * values, z)
 
+    def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
+        return spectrum(dim, smooth=True)
+
 
 class Matern52(Correlation):
     """Matérn 5/2 of the Euclidean distance, as GPyTorch's `MaternKernel`."""
@@ -81,6 +90,9 @@ class Matern52(Correlation):
         rate /= 3
         rate += decay
         return rate, lambda slope: 5 / 3 * _weighted_squares(slope * decay, z)
+
+    def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
+        return spectrum(dim, smooth=False)
 
 
 class TensorMatern52(Correlation):
@@ -108,6 +120,9 @@ class TensorMatern52(Correlation):
             return np.array([np.vdot(weights, r * r * (1 + r) / (3 + r * (3 + r))) for r in map(gaps, z.T)])
 
         return values, pullback
+
+    def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
+        return product_spectrum([1] * dim)
 
 
 MATERN52, GAUSSIAN = Matern52(), Gaussian()

@@ -4,22 +4,26 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
+from botorch.sampling.pathwise import gen_kernel_features
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo.kriging.correlations import Array, Correlation, Pullback
+from mfbo.kriging.paths import FEATURES, fourier, normal
 from mfbo.kriging.search import LOG_RANGE_BOUNDS, RangePrior
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """A kernel at fixed parameters, on inputs in the centred unit box."""
+    """A kernel at fixed parameters, on inputs in the centred unit box. `draw(shape)` gives random functions with it."""
 
     between: Callable[[Tensor, Tensor], Tensor]
     diagonal: Callable[[Tensor], Tensor]
+    draw: Callable[[torch.Size], Callable[[Tensor], Tensor]]
 
 
 class Family(ABC):
@@ -61,7 +65,12 @@ class Stationary(Family):
 
     def at(self, theta: Array) -> Covariance:
         rates = torch.from_numpy(np.exp(-theta))
-        return Covariance(lambda a, b: self._correlation(a * rates, b * rates), lambda a: a.new_ones(a.shape[:-1]))
+
+        def draw(shape: torch.Size) -> Callable[[Tensor], Tensor]:
+            frequencies, weights = self._correlation.spectrum(len(rates))
+            return fourier(frequencies * rates, weights, shape)
+
+        return Covariance(lambda a, b: self._correlation(a * rates, b * rates), lambda a: a.new_ones(a.shape[:-1]), draw)
 
 
 class Custom(Family):
@@ -110,7 +119,12 @@ class Custom(Family):
             batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
             return kernel(a.expand(*batch, -1, -1) + 0.5, b.expand(*batch, -1, -1) + 0.5).to_dense()
 
-        return Covariance(between, lambda a: kernel(a + 0.5, diag=True))
+        def draw(shape: torch.Size) -> Callable[[Tensor], Tensor]:
+            features = cache(lambda dim: gen_kernel_features(kernel, num_inputs=dim, num_outputs=FEATURES))
+            weights = normal(*shape, FEATURES, 1)
+            return lambda a: (features(a.shape[-1])(a + 0.5) @ weights).squeeze(-1)
+
+        return Covariance(between, lambda a: kernel(a + 0.5, diag=True), draw)
 
 
 def _flatten(tensors: list[Tensor]) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfbo.kriging.paths import Errors, residual_weights
 from mfbo.kriging.regression import Regression
 
 
@@ -49,6 +50,10 @@ class Process(ABC):
     @abstractmethod
     def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and covariance before conditioning, at the estimated parameters."""
+
+    @abstractmethod
+    def errors(self, shape: torch.Size) -> Errors:
+        """`shape` random functions with the posterior covariance and no mean."""
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:
@@ -112,7 +117,7 @@ class Conditioned(Process):
     """
 
     def __init__(self, base: Process, x: Tensor, s: Tensor, y: Tensor, noise: Tensor) -> None:
-        self.base = base
+        self.base, self._noise = base, noise
         self._anchor = base.project(x, s)
         self._factor = torch.linalg.cholesky(base.covariance(self._anchor, self._anchor) + torch.diag_embed(noise))
         self._residual = whiten(self._factor, (y - self._anchor.mean).unsqueeze(-2))
@@ -136,6 +141,11 @@ class Conditioned(Process):
 
     def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         return self.base.prior(x, s)
+
+    def errors(self, shape: torch.Size) -> Errors:
+        inner = self.base.errors(shape)
+        weights = residual_weights(self._factor, inner(self._anchor), self._noise)
+        return lambda a: inner(a.parts[0]) - (a.parts[1] @ weights).squeeze(-1)
 
 
 class Rescaled(Process):
@@ -172,3 +182,7 @@ class Rescaled(Process):
     def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         (mean, covariance), (offset, scale) = self.base.prior(x, s), self.units(s)
         return offset + scale * mean, outer(scale, scale) * covariance
+
+    def errors(self, shape: torch.Size) -> Errors:
+        inner = self.base.errors(shape)
+        return lambda a: a.parts[1] * inner(a.parts[0])

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mfbo.kriging.families import Covariance
+from mfbo.kriging.paths import Errors, normal, residual_weights
 from mfbo.kriging.process import Kriging, Process, Projection, outer
 
 
@@ -44,6 +45,7 @@ class Stage:
         u: The training inputs in the unit box.
         below: The earlier stages' steps at the training inputs, or None if the level below is known there.
         factors: `n x k`, as in `Step`, at the training inputs.
+        jitter: The `n` noise variances of the training data, nugget included.
         noise, nugget: Variances of a new observation.
     """
 
@@ -56,6 +58,7 @@ class Stage:
     u: Tensor
     below: Sequence[Step] | None
     factors: Tensor
+    jitter: Tensor
     noise: float
     nugget: float
 
@@ -114,6 +117,26 @@ class Recursion(Process):
             own = outer(weight, weight) * stage.covariance.between(u, u)
             covariance = outer(factors[..., 0], factors[..., 0]) * covariance + own
         return mean, covariance
+
+    def errors(self, shape: torch.Size) -> Errors:
+        draws: list[tuple[Tensor, Callable[[Tensor], Tensor], Tensor, Tensor]] = []
+
+        def fold(steps: Sequence[Step]) -> Tensor:
+            total = torch.zeros((), dtype=torch.float64)
+            for step, (rho, own, weights, doubt) in zip(steps, draws, strict=False):
+                total = (step.factors @ rho).squeeze(-1) * total + step.weight * own(step.u)
+                total = total + (step.doubtful @ doubt - step.explained @ weights).squeeze(-1)
+            return total
+
+        for stage in self.stages:
+            rho, own = normal(*shape, stage.rho.shape[1], 1), stage.covariance.draw(shape)
+            rho[..., 0, :] = 1.0
+            values = stage.variance**0.5 * own(stage.u)
+            if stage.below is not None:
+                values = values + (stage.factors @ rho).squeeze(-1) * fold(stage.below)
+            weights = residual_weights(stage.kriging.factor, values, stage.jitter)
+            draws.append((rho, own, weights, normal(*shape, stage.kriging.spread.shape[1], 1)))
+        return lambda a: fold(a.parts)
 
 
 def _advance(stage: Stage, x: Tensor, reaches: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:

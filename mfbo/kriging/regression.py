@@ -18,22 +18,38 @@ from mfbo.kriging.correlations import Array
 class Prior:
     """`c ~ N(mean, variance / precision)` and `variance ~ InverseGamma(shape, scale)`.
 
-    A zero on the diagonal of `precision` makes that coefficient's prior flat. All zeros are Jeffreys' prior.
+    A zero on the diagonal of `precision` makes that coefficient's prior flat. All zeros are Jeffreys' prior. The
+    posterior's shape is kept at `least_shape` or more, however few the observations.
     """
 
     mean: Array
     precision: Array
     shape: float = 0.0
     scale: float = 0.0
+    least_shape: float = 0.0
 
     @classmethod
     def jeffreys(cls, size: int) -> "Prior":
         return cls(np.zeros(size), np.zeros((size, size)))
 
+    def shape_after(self, rows: float) -> float:
+        """The shape of the variance's posterior."""
+        return max(self.least_shape, self.shape + (rows - self.flat) / 2)
+
     @cached_property
     def flat(self) -> int:
         """The number of coefficients with a flat prior, each of which uses up one observation."""
         return int((self.precision.diagonal() == 0).sum())
+
+
+def training_nugget(stated: float | None, rows: int) -> float:
+    """The share of the variance on the diagonal. By default it just covers the rounding errors of a factorisation."""
+    return 4 * max(rows, 4) * float(np.finfo(float).eps) if stated is None else stated
+
+
+def later_nugget(stated: float | None, rows: int, variance: float) -> float:
+    """The same as a variance, for standardised points added later, whose covariance is a difference of large terms."""
+    return (1e-12 + training_nugget(None, rows)) * variance + 1e-10 if stated is None else stated * variance
 
 
 def cholesky(matrix: Array) -> Array:
@@ -84,7 +100,7 @@ class Regression:
         self.coefficients = self.spread @ scores
         self.residual = targets - self.basis @ self.coefficients
         self._offset = self.coefficients - prior.mean
-        self.shape = prior.shape + (len(y) - prior.flat) / 2
+        self.shape = prior.shape_after(len(y))
         self.squares = float(
             2 * prior.scale + self.residual @ self.residual + self._offset @ prior.precision @ self._offset
         )

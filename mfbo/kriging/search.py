@@ -23,8 +23,8 @@ class RangePrior:
     """
 
     dim: int
-    common: float = 1.0
-    separate: float = 1.0
+    common: float = 1.5
+    separate: float = 0.8
 
     @property
     def centre(self) -> float:

@@ -25,7 +25,7 @@ def _loss(fit: Fit) -> float:
     return fit[1]
 
 
-def _rounded(values: Array) -> Array:
+def rounded(values: Array) -> Array:
     """Drop the last bits, in which data in different units differ, so that the search takes the same path."""
     return np.round(values * 2.0**34) / 2.0**34
 
@@ -56,7 +56,7 @@ class Selection:
         """The best hyperparameters found. Up to `LARGE` rows, they depend on the data alone."""
         if len(system) < 2:
             return finish(system, self.guess(system), self.criterion, self.tolerance, kernel=False)
-        system = replace(system, u=_rounded(system.u), y=_rounded(system.y), H=_rounded(system.H))
+        system = replace(system, u=rounded(system.u), y=rounded(system.y), H=rounded(system.H))
         if len(system) <= LARGE:
             best = min(self._candidates(system), key=self._score)[0]
         else:
@@ -77,9 +77,11 @@ class Selection:
         start = Hyper(first, first.start, noise, 0.3, np.zeros(system.G.shape[1]))
         fits = [self._descend(system, self._screen(system, start, [-1.2, 0.0, 1.0])[0])]
         for family in self.families[1:]:
-            # The first family has found the anisotropy. Smoother ones need shorter ranges.
+            # The first family has found the anisotropy. Smoother ones need shorter ranges, at times far shorter.
             start = replace(fits[0][0], family=family)
-            fits.append(self._descend(system, self._screen(system, start, [-1.4, -0.7])[0]))
+            excess = float(np.min(start.theta - family.start))
+            shifts = [-1.4, -0.7] + [-excess - 0.5, -excess + 0.2] * (excess > 1.5)
+            fits.append(self._descend(system, self._screen(system, start, shifts)[0]))
         return fits
 
     def _fit_large(self, system: System, previous: Hyper | None) -> Hyper:

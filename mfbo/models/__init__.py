@@ -1,9 +1,12 @@
 """Multi-fidelity BoTorch models."""
 
+from mfbo.models import _paths  # noqa: F401 (registers the models with BoTorch)
 from mfbo.models._ar1.estimates import LevelEstimates
 from mfbo.models._ar1.model import RecursiveAR1GP
 from mfbo.models._ar1.predictive import BayesianPredictive
 from mfbo.models._ar1.priors import ConjugatePrior
+from mfbo.models._lmc.estimates import LMCEstimates
+from mfbo.models._lmc.model import LMCGP
 from mfbo.models._validation import CrossValidation
 
-__all__ = ["BayesianPredictive", "ConjugatePrior", "CrossValidation", "LevelEstimates", "RecursiveAR1GP"]
+__all__ = ["BayesianPredictive", "ConjugatePrior", "CrossValidation", "LMCGP", "LMCEstimates", "LevelEstimates", "RecursiveAR1GP"]

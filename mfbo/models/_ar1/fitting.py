@@ -21,13 +21,13 @@ def solve(
 ) -> list[Solved]:
     """Condition each level on its data. With `fit`, first refit from the lowest level whose data changed."""
     levels: list[Solved] = []
-    digest = hashlib.blake2b(digest_size=7)
+    digest = hashlib.blake2b(digest_size=6)  # small enough for a float64 buffer
     for index, (option, state) in enumerate(zip(options, states, strict=True)):
-        rows, fitted = data[data.s == index], state.read(option)
+        rows, (fitted, fitted_to) = data[data.s == index], state.read()
         if fit:
             digest.update(_fingerprint(option, rows))
-        code = int.from_bytes(digest.digest()) + 1
-        if fitted is not None and (not fit or state.matches(code)):
+        code = int.from_bytes(digest.digest())
+        if fitted is not None and (not fit or fitted_to == code):
             level = Level(option, rows, fitted.frame, levels)
         else:
             level = Level(option, rows, _frame(option, data, levels), levels)
@@ -79,5 +79,8 @@ def _estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
     else:
         theta = previous.hyper.theta + np.log(previous.frame.width / level.frame.width)
         hyper = selection.fit(system, replace(previous.hyper, theta=theta))
-    degrees = max(1.5, system.prior.shape + (len(system) - system.prior.flat) / 2)
+    if options.prior == "weak" and not hyper.family.fixed:
+        # Ranges fitted to the data make them look more predictable than new data will be. Each costs an observation.
+        system = replace(system, prior=replace(system.prior, shape=-len(hyper.theta) / 2))
+    degrees = max(1.5, system.prior.shape_after(len(system)))
     return Fitted(level.frame, system.prior, hyper, degrees if system.closed else system.degrees(hyper))

@@ -13,7 +13,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.likelihood import System
 from mfbo.kriging.process import Kriging, Process, Rescaled
 from mfbo.kriging.recursion import Recursion, Stage
-from mfbo.kriging.regression import Prior, Regression, expected_variance
+from mfbo.kriging.regression import Prior, Regression, expected_variance, later_nugget, training_nugget
 from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._ar1.state import Fitted, Frame
 from mfbo.models._data import Observations, match_rows
@@ -55,11 +55,11 @@ class Level:
         H = np.column_stack([self._F, self.G * (self.lower + self.shift)[:, None]])
         self._check_determined(H, prior)
         y, known = (self.data.y - self.frame.offset) / self.frame.scale, self.data.noise / self.frame.scale**2
-        return System(self.u, y, H, self.G, self.carried, known, prior, self.options.nugget)
+        return System(self.u, y, H, self.G, self.carried, known, prior, training_nugget(self.options.nugget, len(y)))
 
     def _check_determined(self, H: Array, prior: Prior) -> None:
         flat = H[:, prior.precision.diagonal() == 0]
-        determined = prior.shape + (len(H) - prior.flat) / 2 > 0 and len(H) >= prior.flat
+        determined = prior.shape_after(len(H)) > 0 and len(H) >= prior.flat
         if determined and prior.flat:
             norms = np.linalg.norm(flat, axis=0)
             determined = bool(norms.all()) and np.linalg.matrix_rank(flat / norms, tol=1e-7) == prior.flat
@@ -158,8 +158,9 @@ class Solved:
             torch.from_numpy(level.u),
             level.steps_below,
             torch.from_numpy(level.G @ self._rho),
+            jitter=torch.from_numpy((hyper.noise + self.system.nugget) * self.variance + known),
             noise=hyper.noise * self.variance + (float(known.mean()) if len(known) else 0.0),
-            nugget=level.options.nugget * self.prior_variance,
+            nugget=later_nugget(level.options.nugget, len(known), self.prior_variance),
         )
 
 

@@ -58,7 +58,8 @@ class RecursiveAR1GP(LevelledGP):
             or a `ConjugatePrior`.
         noise: `"none"`, `"learn"`, or `"auto"`, which learns it where the data clearly show noise and `train_Yvar` is
             not given.
-        nugget: The share of a level's variance that is added to the diagonal to keep it factorisable.
+        nugget: The share of a level's variance that is added to the diagonal to keep it factorisable; by default
+            just above the rounding errors.
         tolerance: The gain in log likelihood below which a search stops.
         universal: Whether the posterior includes the uncertainty of the coefficients. `False` is simple co-kriging.
     """
@@ -81,7 +82,7 @@ class RecursiveAR1GP(LevelledGP):
         criterion: str = "restricted",
         prior: str | ConjugatePrior | Sequence[str | ConjugatePrior] = "weak",
         noise: str | Sequence[str] = "auto",
-        nugget: float = 1e-10,
+        nugget: float | None = None,
         tolerance: float = 1e-3,
         universal: bool = True,
     ) -> None:
@@ -92,11 +93,11 @@ class RecursiveAR1GP(LevelledGP):
         self._set_levels(levels)
         designs = self._points(self._X, training=True)[0].detach()
         self._level_options = parse(options, len(self.levels), designs, known_noise=train_Yvar is not None)
-        self.states = torch.nn.ModuleList(map(LevelState, self._level_options))
+        self.states = torch.nn.ModuleList(LevelState(each).buffers for each in self._level_options)
 
     def _solve(self, data: Observations, fit: bool = False) -> list[Solved]:
         with threads_for(len(data)):
-            return solve(self._level_options, [s for s in self.states if isinstance(s, LevelState)], data, fit)
+            return solve(self._level_options, list(map(LevelState, self._level_options, self.states)), data, fit)
 
     def _estimate(self, data: Observations) -> Process:
         return self._process_of(self._solve(data, fit=True))

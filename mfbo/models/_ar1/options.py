@@ -26,7 +26,7 @@ class LevelOptions:
     criterion: Criterion
     prior: str | ConjugatePrior
     noise: Noise
-    nugget: float
+    nugget: float | None
     tolerance: float
 
     def families(self, width: Array) -> list[Family]:
@@ -67,7 +67,7 @@ def parse(options: dict[str, Any], count: int, x: Tensor, known_noise: bool) -> 
                 one_of("criterion", options["criterion"], get_args(Criterion)),
                 prior,
                 "none" if one_of("noise", noise, NOISES) == "auto" and known_noise else noise,
-                number("nugget", options["nugget"], positive=False),
+                None if options["nugget"] is None else number("nugget", options["nugget"], positive=False),
                 number("tolerance", options["tolerance"]),
             )
         )

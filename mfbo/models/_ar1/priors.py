@@ -55,7 +55,9 @@ def standardised(prior: ConjugatePrior, matrix: Array, origin: Array, unit: floa
     return Prior(np.linalg.solve(matrix, mean - origin), precision, prior.shape, prior.scale / unit**2)
 
 
-STRENGTH = 0.25
+def weak_squares(rows: int) -> float:
+    """What the default prior adds to a standardised level's sum of squares."""
+    return 0.25 / (rows - 1) ** 2 if rows > 1 else 1.0
 
 
 def weak(trend: Regressors, rho: Regressors, rows: int, coverage: float) -> Prior:
@@ -70,14 +72,14 @@ def weak(trend: Regressors, rho: Regressors, rows: int, coverage: float) -> Prio
     """
     mean = np.zeros(trend.size + rho.size)
     if rows > 1:
-        squares = STRENGTH / ((rows - 1) * np.clip(coverage, 0.2, 1.0)) ** 2
+        squares = weak_squares(rows) / float(np.clip(coverage, 0.2, 1.0)) ** 2
         precision = np.full(len(mean), 0.1 * squares)
     else:
         # Nothing tells this level's units, so it is taken to resemble the level below.
-        squares, precision = 1.0, np.ones(len(mean))
+        squares, precision = weak_squares(rows), np.ones(len(mean))
         if rho.degree is not None and rho.size:
             mean[trend.size] = 1.0
     flat = trend.size if trend.degree is None else 1
     flat = flat if rows >= flat else 0
     precision[:flat] = 0.0
-    return Prior(mean, np.diag(precision), max(0.01, 1.5 - (rows - flat) / 2), squares / 2)
+    return Prior(mean, np.diag(precision), 0.0, squares / 2, least_shape=1.5)

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
 from mfbo.kriging.correlations import FAMILIES, Array
-from mfbo.kriging.families import Custom, Family, Stationary
+from mfbo.kriging.families import Custom, Stationary
 from mfbo.kriging.likelihood import Hyper
 from mfbo.kriging.regression import Prior
 from mfbo.models._ar1.options import LevelOptions
+from mfbo.models._state import State
 
 NAMES = [family.name for family in FAMILIES]
+PRIOR = ("mean", "precision", "shape", "scale", "least_shape")
 
 
 @dataclass(frozen=True)
@@ -35,55 +36,46 @@ class Fitted:
     degrees: float
 
 
-class LevelState(torch.nn.Module):
-    """Buffers that hold a `Fitted`, and a digest of the data and options that it was fitted to (zero if none)."""
+class LevelState:
+    """Keeps a `Fitted` in `buffers`, with a digest of the data and options that it was fitted to."""
 
-    def __init__(self, options: LevelOptions) -> None:
-        super().__init__()
-        dim, size = options.trend.dim, options.trend.size + options.rho.size
-        shapes = {
-            **dict.fromkeys(("offset", "scale", "prior_shape", "prior_scale", "noise", "variance", "degrees"), ()),
-            **dict.fromkeys(("centre", "width"), (dim,)),
-            "theta": (len(Custom(options.kernel).start) if isinstance(options.kernel, Kernel) else dim,),
-            "rho": (options.rho.size,),
-            "prior_mean": (size,),
-            "prior_precision": (size, size),
-        }
-        for name, shape in shapes.items():
-            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
-        for name in ("family", "digest"):
-            self.register_buffer(name, torch.tensor(0))
-
-    def matches(self, digest: int) -> bool:
-        return int(self.get_buffer("digest")) == digest
+    def __init__(self, options: LevelOptions, buffers: torch.nn.Module | None = None) -> None:
+        self._options = options
+        self.buffers = buffers if isinstance(buffers, State) else _empty(options)
 
     def store(self, fitted: Fitted, digest: int) -> None:
         hyper = fitted.hyper
-        values = {
-            **vars(fitted.frame),
-            **{f"prior_{name}": getattr(fitted.prior, name) for name in ("mean", "precision", "shape", "scale")},
-            **{name: getattr(hyper, name) for name in ("theta", "noise", "variance", "rho")},
-            "degrees": fitted.degrees,
-            "family": NAMES.index(hyper.family.name) if isinstance(hyper.family, Stationary) else -1,
-            "digest": digest,
-        }
-        for name, value in values.items():
-            setattr(self, name, torch.tensor(value, dtype=self.get_buffer(name).dtype))
-
-    def read(self, options: LevelOptions) -> Fitted | None:
-        if self.matches(0):
-            return None
-        v = {name: np.array(buffer.numpy()) for name, buffer in self.named_buffers()}
-        if isinstance(options.kernel, Kernel) != (v["family"] < 0):
-            raise ValueError("The loaded `state_dict` comes from a model with another `kernel`. Give the same one.")
-        family: Family
-        if isinstance(options.kernel, Kernel):
-            family = Custom(options.kernel)
-        else:
-            family = Stationary(FAMILIES[int(v["family"])], len(v["theta"]), options.range_prior)
-        return Fitted(
-            Frame(v["centre"], v["width"], float(v["offset"]), float(v["scale"])),
-            Prior(v["prior_mean"], v["prior_precision"], float(v["prior_shape"]), float(v["prior_scale"])),
-            Hyper(family, v["theta"], float(v["noise"]), float(v["variance"]), v["rho"]),
-            float(v["degrees"]),
+        self.buffers.store(
+            {
+                **vars(fitted.frame),
+                **{f"prior_{name}": getattr(fitted.prior, name) for name in PRIOR},
+                **{name: getattr(hyper, name) for name in ("theta", "noise", "variance", "rho")},
+                "degrees": fitted.degrees,
+                "family": NAMES.index(hyper.family.name) if isinstance(hyper.family, Stationary) else -1,
+                "digest": digest,
+            }
         )
+
+    def read(self) -> tuple[Fitted | None, int | None]:
+        v, kernel = self.buffers.read(), self._options.kernel
+        if v is None:
+            return None, None
+        if isinstance(kernel, Kernel) != (v["family"] < 0):
+            raise ValueError("The loaded `state_dict` comes from a model with another `kernel`. Give the same one.")
+        family = Custom(kernel) if isinstance(kernel, Kernel) else Stationary(FAMILIES[int(v["family"])], len(v["theta"]))
+        frame, prior = Frame(v["centre"], v["width"], v["offset"], v["scale"]), Prior(*(v[f"prior_{k}"] for k in PRIOR))
+        hyper = Hyper(family, v["theta"], v["noise"], v["variance"], v["rho"])
+        return Fitted(frame, prior, hyper, v["degrees"]), int(v["digest"])
+
+
+def _empty(options: LevelOptions) -> State:
+    dim, size = options.trend.dim, options.trend.size + options.rho.size
+    return State(
+        **dict.fromkeys(("offset", "scale", "noise", "variance", "degrees", "family", "digest"), ()),
+        **dict.fromkeys(("prior_shape", "prior_scale", "prior_least_shape"), ()),
+        **dict.fromkeys(("centre", "width"), (dim,)),
+        theta=(len(Custom(options.kernel).start) if isinstance(options.kernel, Kernel) else dim,),
+        rho=(options.rho.size,),
+        prior_mean=(size,),
+        prior_precision=(size, size),
+    )

@@ -37,7 +37,7 @@ class _Downdate:
 
     def predict(self, fold: np.ndarray, errors_below: Array, variances_below: Array) -> tuple[Array, Array]:
         regression, system = self.solved.regression, self.solved.system
-        shape = regression.shape - len(fold) / 2
+        shape = system.prior.shape_after(len(system) - len(fold))
         if shape <= 0 or len(system) - len(fold) < system.prior.flat:
             raise ValueError("A fold leaves too few rows to estimate the model. Use more `folds`, or prior='weak'.")
         inverse, basis, weights = self._inverse[fold[:, None], fold], self._basis[fold], self._weights[fold]
