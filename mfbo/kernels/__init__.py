@@ -2,5 +2,6 @@
 
 from mfbo.kernels._ar1 import AR1Kernel
 from mfbo.kernels._lmc import LMCKernel
+from mfbo.kernels._space_time import MonteCarloKernel, SpaceTimeKernel
 
-__all__ = ["AR1Kernel", "LMCKernel"]
+__all__ = ["AR1Kernel", "LMCKernel", "MonteCarloKernel", "SpaceTimeKernel"]

@@ -5,6 +5,7 @@ The model is `y = H c + e`, with `e ~ N(0, variance * K)`.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
@@ -47,7 +48,7 @@ def training_nugget(stated: float | None, rows: int) -> float:
     return 4 * max(rows, 4) * float(np.finfo(float).eps) if stated is None else stated
 
 
-def later_nugget(stated: float | None, rows: int, variance: float) -> float:
+def later_nugget(stated: float | None, rows: int, variance: Any) -> Any:
     """The same as a variance, for standardised points added later, whose covariance is a difference of large terms."""
     return (1e-12 + training_nugget(None, rows)) * variance + 1e-10 if stated is None else stated * variance
 

@@ -7,6 +7,9 @@ from mfbo.models._ar1.predictive import BayesianPredictive
 from mfbo.models._ar1.priors import ConjugatePrior
 from mfbo.models._lmc.estimates import LMCEstimates
 from mfbo.models._lmc.model import LMCGP
+from mfbo.models._space_time.estimates import SpaceTimeEstimates
+from mfbo.models._space_time.model import SpaceTimeGP
+from mfbo.models._space_time.planner import BudgetPlan
 from mfbo.models._validation import CrossValidation
 
-__all__ = ["BayesianPredictive", "ConjugatePrior", "CrossValidation", "LMCGP", "LMCEstimates", "LevelEstimates", "RecursiveAR1GP"]
+__all__ = ["BayesianPredictive", "ConjugatePrior", "CrossValidation", "LMCGP", "LMCEstimates", "LevelEstimates", "RecursiveAR1GP", "SpaceTimeEstimates", "SpaceTimeGP", "BudgetPlan"]

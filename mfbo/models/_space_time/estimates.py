@@ -1,0 +1,53 @@
+"""The fitted parameters of a space-time model, in the user's units."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class SpaceTimeEstimates:
+    """A run's value is the converged response plus an error that dies away.
+
+    Attributes:
+        mean, variance, kernel, ranges: Of the converged response.
+        error_ranges: The `d` length scales of the error's Matérn 5/2 correlation `r` across designs.
+        common: The share of the error that all designs have in common: `r_x = common + (1 - common) r`.
+        time: `SpaceTimeKernel`'s `sigma`, `alpha`, `power`, `floor`, `zeta` and `eta`, and the `nugget` as a share of the
+            error's variance. For a Monte Carlo error, `MonteCarloKernel`'s `variance`; the two above are then unused.
+        two_stage: Whether the time parameters came from the runs' own histories alone. Otherwise the fit was joint.
+        designs: The `N x d` designs of the runs.
+        converged: Which of them count as converged.
+        rows: The rows of the training data that the posterior is conditioned on.
+        times: The time at which each of those is used: infinity for the last value of a converged run.
+        noise: The variance on the diagonal at each: known noise, the nuggets, and a restless run's excess movement.
+    """
+
+    mean: float
+    variance: float
+    kernel: str
+    ranges: Tensor
+    error_ranges: Tensor
+    common: float
+    time: dict[str, float]
+    two_stage: bool
+    designs: Tensor
+    converged: Tensor
+    rows: Tensor
+    times: Tensor
+    noise: Tensor
+
+
+def describe(each: SpaceTimeEstimates) -> str:
+    def row(values: Tensor) -> str:
+        return ", ".join(f"{value:.3g}" for value in values.tolist())
+
+    lines = [
+        f"{len(each.designs)} runs, {int(each.converged.sum())} converged; {len(each.rows)} rows used; "
+        f"{'two-stage' if each.two_stage else 'joint'} fit",
+        f"  response mean {each.mean:.5g}, variance {each.variance:.4g}, {each.kernel} kernel, ranges {row(each.ranges)}",
+        f"  time     {', '.join(f'{name} {value:.3g}' for name, value in each.time.items())}",
+    ]
+    if "sigma" in each.time:
+        lines.append(f"  error    {each.common:.0%} common to all designs, ranges {row(each.error_ranges)}")
+    return "\n".join(lines)
