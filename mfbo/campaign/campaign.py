@@ -43,7 +43,7 @@ class Campaign:
         bounds: A `(low, high)` pair, `Real`, `Integer` or `Categorical` per variable: a list, or a dict by name.
         costs: The cost of one run at each level alone, from least to most accurate.
         budget: The most to spend, initial design included.
-        candidates: `n x d` designs to choose from, in place of `bounds`.
+        candidates: `n x d` designs to choose from, or a dict of such columns by name, in place of `bounds`.
         strategy: `"auto"`, `"step-or-stop"`, `"cost-weighted-ei"`, `"ego-cokriging"`, or `"ego"` (top level only).
         model: `"auto"`, `"ar1"`, `"markovian"`, `"symmetric"`, `"space-time"`, or a function `(train_X, train_Y)` that
             returns a BoTorch model. It gets designs in the unit cube with the level last, and standardised values to

@@ -42,7 +42,7 @@ def minimize(
 
     Args:
         functions: One per level, from least to most accurate. Each gets the design as a 1-D array (as a dict, if
-            `bounds` is one), and returns what `Campaign.tell` takes; a dict may add the measured `"cost"`. With
+            `bounds` or `candidates` is one), and returns what `Campaign.tell` takes; a dict may add the measured `"cost"`. With
             `checkpoints`, one function `(x, start, stop)` that returns the history of those iterations.
         bounds, costs, budget: As for `Campaign`.
         workers: How many runs to make at once; in local processes, unless `executor` is given.
@@ -63,8 +63,10 @@ def minimize(
         raise ValueError(f"`costs` has {len(costs)} entries and `functions` has {len(listed)}. Give one per level.")
     pool, campaign = choose_workers(workers, executor), Campaign(bounds, costs, budget, **options)
 
+    named = isinstance(bounds, Mapping) or isinstance(options.get("candidates"), Mapping)
+
     def task(trial: Trial) -> tuple:
-        design = dict(trial.params) if isinstance(bounds, Mapping) else trial.x.copy()
+        design = dict(trial.params) if named else trial.x.copy()
         return (listed[0], design, trial.start, trial.stop) if stepped else (listed[trial.level], design)
 
     layout = "cost {n:.4g} of {total:.4g} |{bar}| {elapsed}{postfix}"

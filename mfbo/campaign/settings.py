@@ -1,11 +1,12 @@
 """A campaign's arguments: checked, and in the plain form in which they are stored."""
 
+import json
 import math
 import numbers
 import secrets
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -28,7 +29,7 @@ class Problem:
     """What the stored runs mean. It cannot change once a campaign exists."""
 
     bounds: list[dict[str, Any]] | None
-    candidates: list[list[float]] | None
+    candidates: dict[str, list[float]] | None
     input_constraints: dict[str, list] | None
     costs: list[float]
     levels: list[str]
@@ -185,7 +186,7 @@ def _plain_ends(ends: Any) -> list[float | None]:
 
 def _plain_space(space: Box | Pool) -> dict[str, Any]:
     if isinstance(space, Pool):
-        return {"bounds": None, "candidates": space.x.tolist(), "input_constraints": None}
+        return {"bounds": None, "candidates": dict(zip(space.names, space.x.T.tolist(), strict=True)), "input_constraints": None}
     bounds = []
     for name, variable in zip(space.names, space.variables, strict=True):
         kind = next(key for key, value in KINDS.items() if type(variable) is value)
@@ -233,4 +234,4 @@ def check_budget(problem: Problem, strategy: str, budget: Any) -> float:
 
 def differences(stored: Problem, given: Problem) -> list[str]:
     """The names of the arguments in which two problems differ."""
-    return [name for name, value in asdict(given).items() if getattr(stored, name) != value]
+    return [name for name, value in vars(given).items() if name != "space" and json.dumps(getattr(stored, name)) != json.dumps(value)]

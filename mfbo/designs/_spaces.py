@@ -123,8 +123,10 @@ class Pool(Space):
     """A finite list of designs. Equal rows count as one design, under the first one's index."""
 
     def __init__(self, candidates: Any) -> None:
+        names = list(candidates) if isinstance(candidates, Mapping) else None
         try:
-            self.x = np.array(candidates.tolist() if hasattr(candidates, "detach") else candidates, dtype=float) + 0.0
+            table = candidates if names is None else np.column_stack(list(candidates.values()))
+            self.x = np.array(table.tolist() if hasattr(table, "detach") else table, dtype=float, order="C") + 0.0
         except (TypeError, ValueError):
             raise ValueError("`candidates` must be an n x d array of numbers. Encode other values first.") from None
         if self.x.ndim != 2 or not self.x.size or len(self.x) > MAX_POOL:
@@ -133,7 +135,7 @@ class Pool(Space):
             row = np.isfinite(self.x).all(1).argmin()
             raise ValueError(f"`candidates` has NaN or infinity in row {row}. Remove that row, or correct the value.")
         self.width = self.x.shape[1]
-        self.names = [f"x{i}" for i in range(self.width)]
+        self.names = names or [f"x{i}" for i in range(self.width)]
         self._low, spans = self.x.min(0), np.ptp(self.x, axis=0)
         self._span = np.where(spans > 0, spans, 1.0)
         self._all = self.encode(self.x)

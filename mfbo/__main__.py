@@ -1,0 +1,8 @@
+"""`python -m mfbo`."""
+
+import sys
+
+from mfbo.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `mfbo` command. It is private as Python; `docs/command-line.md` is its interface."""

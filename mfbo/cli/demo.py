@@ -1,0 +1,50 @@
+"""`mfbo demo`."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from importlib.util import find_spec
+from typing import Any
+
+from mfbo.campaign.driver import minimize
+from mfbo.cli.commands import Reply
+
+BUDGETS = {"mesh": 12, "duct": 12, "forrester": 8, "monte-carlo": 16, "time-step": 14, "hartmann6": 20, "useless": 25}
+
+
+def demo(arguments: Namespace) -> Reply:
+    """Optimise a test problem, beside single-fidelity EGO on the same budget. duct is a table of real CFD runs."""
+    from mfbo import problems
+
+    name, budget = arguments.problem, BUDGETS[arguments.problem]
+    kind = getattr(problems, name.title().replace("-", ""))
+    problem = kind(seed=arguments.seed) if kind is problems.MonteCarlo else kind()
+    functions = problem.functions
+    options: dict[str, Any] = {"costs": problem.costs, "budget": budget, "seed": arguments.seed}
+    if name == "duct":
+        options |= {"candidates": dict(zip(problem.names, problem.candidates.T, strict=True)), "objective": "speed_std"}
+        functions = [lambda named, f=f: f(list(named.values())) for f in functions]
+        options |= {"levels": ["coarse", "medium", "fine"]}
+    else:
+        options["bounds"] = problem.design_bounds
+    results = [minimize(functions, strategy=each, progress=not arguments.json, **options) for each in ("auto", "ego")]
+    if any(result.interrupted for result in results):
+        raise KeyboardInterrupt
+    (ours, ego), optimum = results, problem.optimal_value
+    gaps = [abs(result.fun - optimum) for result in results]
+    winner = "neither" if gaps[0] == gaps[1] else "multi-fidelity" if gaps[0] < gaps[1] else "single-fidelity EGO"
+    lines = [
+        f"{name}: the optimum is {optimum:.6g}, and the budget {budget}",
+        "\nmulti-fidelity",
+        ours.summary(),
+        "\nsingle-fidelity EGO",
+        ego.summary().split("\n")[0] + f", after {len(ego.history)} top-level runs",
+        f"\ncloser to the optimum: {winner} ({gaps[0]:.3g} against EGO's {gaps[1]:.3g})",
+    ]
+    if find_spec("matplotlib"):
+        from mfbo import plots
+
+        plots.progress(ours, {"single-fidelity EGO": ego}, optimum=optimum).savefig(f"mfbo-{name}.png", dpi=100)
+        lines.append(f"plot: mfbo-{name}.png")
+    best = ours.best and ours.best.params
+    data = {"optimum": optimum, "x": best, "fun": ours.fun, "ego": ego.fun, "levels": list(map(asdict, ours.levels))}
+    return Reply(data, "\n".join(lines))

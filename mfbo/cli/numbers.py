@@ -1,0 +1,39 @@
+"""Numbers as people and solvers write them."""
+
+import re
+from collections.abc import Iterable
+
+NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def parse_number(text: str, decimal: str = ".") -> float:
+    """Read a number that may have a typographic minus or Fortran's `D` exponent, but no thousands separator."""
+    plain = re.sub(r"(?<=[\d.,])[dD](?=[+-]?\d)", "e", text.strip().replace("\u2212", "-"))
+    other = "," if decimal == "." else "."
+    if other in plain or not NUMBER.fullmatch(plain := plain.replace(decimal, ".")):
+        raise ValueError(
+            f"{text[:40]!r} is not a number. Write it as 1234{decimal}5, with no unit and no thousands separator."
+        )
+    return float(plain)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+    """The decimal mark of a table, from its numeric cells and their lines.
+
+    Raises:
+        ValueError: If the only evidence is a cell such as 1,234, which may as well be a whole number.
+    """
+    usual, doubtful = "," if delimiter == ";" else ".", None
+    for line, cell in cells:
+        marks = re.findall("[.,]", cell)
+        if len(marks) == 1 and not THOUSANDS.fullmatch(cell):
+            return marks[0]
+        if len(marks) == 1 and marks[0] != usual:
+            doubtful = doubtful or (line, cell)
+    if doubtful:
+        raise ValueError(
+            f"line {doubtful[0]}: {doubtful[1]!r} may have a decimal mark or a thousands separator. Name the decimal "
+            "mark with --decimal, or remove the separators."
+        )
+    return usual
