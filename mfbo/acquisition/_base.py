@@ -1,9 +1,10 @@
 """What the criteria share: levels, incumbents, costs, outcome constraints and pending runs."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -70,6 +71,12 @@ class Criterion(AcquisitionFunction):
         self._constraints = [_checked(constraint) for constraint in constraints]
         self._best = self._incumbents(best_f)
         self.set_X_pending(X_pending)
+
+    def _demanding(self, margin: float) -> Self:
+        """The same criterion, for which only an improvement beyond this margin counts."""
+        other = copy.copy(self)
+        other._best = self._best + margin
+        return other
 
     def _default_levels(self) -> Tensor:
         raise ValueError("`levels` is needed for a model that has no `levels` of its own. List the fidelities to run.")

@@ -50,11 +50,11 @@ class Family(ABC):
 class Stationary(Family):
     """One of the built-in correlations, with a range per input."""
 
-    def __init__(self, correlation: Correlation, dim: int, prior: bool = True, fixed: Array | None = None) -> None:
+    def __init__(self, correlation: Correlation, dim: int, prior: bool = True, fixed: Array | None = None, shift: float = 0.0) -> None:
         self.name, self._correlation = correlation.name, correlation
         self.fixed = fixed is not None
-        self._prior = RangePrior(dim) if prior and not self.fixed else None
-        self.start = np.full(dim, RangePrior(dim).centre) if fixed is None else fixed
+        self._prior = RangePrior(dim, shift) if prior and not self.fixed else None
+        self.start = np.full(dim, RangePrior(dim, shift).centre) if fixed is None else fixed
         self.bounds = np.tile(LOG_RANGE_BOUNDS, (dim, 1))
 
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
@@ -18,23 +19,32 @@ LOG_RANGE_BOUNDS = (np.log(5e-3), np.log(1e4))
 class RangePrior:
     """A log-normal prior on the ranges of `dim` inputs scaled to a unit box.
 
-    Its centre grows as the distances in the box do. The ranges may differ from it together more freely than they may
-    differ from each other, so that a handful of points gives a nearly isotropic correlation.
+    Its centre grows as the distances in the box do, plus `shift`. The ranges may differ from it together more freely
+    than they may differ from each other, so that a handful of points gives a nearly isotropic correlation. It levels
+    off at `reach` above the centre, so that more points can switch an input off; but not for the shortest range.
     """
 
     dim: int
+    shift: float = 0.0
     common: float = 1.5
     separate: float = 0.8
+    reach: float = 3.5
 
-    @property
+    @cached_property
     def centre(self) -> float:
-        return float(np.log(0.4 * np.sqrt(self.dim)))
+        return float(np.log(0.4 * np.sqrt(self.dim))) + self.shift
 
     def penalty(self, log_ranges: Array) -> tuple[float, Array]:
         """Minus the log density up to a constant, and its gradient."""
-        mean = log_ranges.sum() / self.dim
-        gaps, shift = (log_ranges - mean) / self.separate, (mean - self.centre) / self.common
-        return 0.5 * float(gaps @ gaps + shift * shift), gaps / self.separate + shift / (self.common * self.dim)
+        slopes = 1 / (1 + np.exp(log_ranges - self.centre - self.reach))
+        values = log_ranges - self.centre + np.log(slopes)
+        mean = values.sum() / self.dim
+        gaps, shift = (values - mean) / self.separate, mean / self.common
+        gradient = slopes * (gaps / self.separate + shift / self.common / self.dim)
+        shortest = log_ranges.argmin()
+        excess = max(0.0, log_ranges[shortest] - self.centre - self.reach + 1)
+        gradient[shortest] += excess
+        return 0.5 * float(gaps @ gaps + shift * shift + excess * excess), gradient
 
 
 class _Done(Exception):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -23,6 +24,11 @@ LARGE = 250
 
 def _loss(fit: Fit) -> float:
     return fit[1]
+
+
+def _smooths(system: System, hyper: Hyper) -> bool:
+    """Whether the variance is so vast that the nugget does the work of noise, without being reported as such."""
+    return system.nugget * hyper.variance > 1e-6
 
 
 def rounded(values: Array) -> Array:
@@ -58,13 +64,13 @@ class Selection:
             return finish(system, self.guess(system), self.criterion, self.tolerance, kernel=False)
         system = replace(system, u=rounded(system.u), y=rounded(system.y), H=rounded(system.H))
         if len(system) <= LARGE:
-            best = min(self._candidates(system), key=self._score)[0]
+            best = min(self._candidates(system), key=partial(self._score, system))[0]
         else:
             best = replace(self, tolerance=self.tolerance * len(system) / 10)._fit_large(system, previous)
         return finish(system, best, self.criterion, self.tolerance)
 
-    def _score(self, fit: Fit) -> float:
-        return fit[1] + NOISE_EVIDENCE * (fit[0].noise > 0)
+    def _score(self, system: System, fit: Fit) -> float:
+        return fit[1] + NOISE_EVIDENCE * (1 if fit[0].noise else 2 * _smooths(system, fit[0]))
 
     def _candidates(self, system: System) -> list[Fit]:
         fits = [] if self.noise == "learn" else self._each_family(system, 0.0)
@@ -89,7 +95,7 @@ class Selection:
             starts = [replace(previous, family=family) for family in self.families]
         else:
             rows = np.sort(np.random.default_rng(0).permutation(len(system))[: LARGE * 2 // 3])
-            fits = sorted(self._candidates(system[rows]), key=self._score)
+            fits = sorted(self._candidates(system[rows]), key=partial(self._score, system))
             # Noise may show only in the whole data, which the last step looks for.
             starts = [hyper for hyper, _ in fits if (hyper.noise > 0) == (fits[0][0].noise > 0)]
         fits = sorted((self._screen(system, start, [0.0, -0.3]) for start in starts), key=_loss)
@@ -98,7 +104,7 @@ class Selection:
         rivals = [self._descend(system, hyper) for hyper, loss in fits[1:] if loss - reach < best[1]]
         best = min([best, *rivals], key=_loss)
         if self.noise == "auto" and not best[0].noise and self._hints_at_noise(system, best):
-            best = min([best, self._descend(system, self._blurred(system, best[0]))], key=self._score)
+            best = min([best, self._descend(system, self._blurred(system, best[0]))], key=partial(self._score, system))
         return best[0]
 
     def _settled(self, system: System, starts: Iterable[Hyper]) -> list[Fit]:
@@ -130,7 +136,7 @@ class Selection:
         """Two evaluations in place of a search: a little noise on the best fit, and much noise on a smooth one."""
         hyper = best[0]
         probes = [self._blurred(system, hyper), replace(hyper, theta=hyper.family.start, noise=0.03)]
-        return any(loss < best[1] + 1.0 for _, loss in self._settled(system, probes))
+        return _smooths(system, hyper) or any(loss < best[1] + 1.0 for _, loss in self._settled(system, probes))
 
 
 def finish(system: System, hyper: Hyper, criterion: Criterion, tolerance: float, kernel: bool = True) -> Hyper:

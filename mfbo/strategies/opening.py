@@ -5,10 +5,10 @@ from scipy.spatial.distance import cdist
 
 from mfbo.designs._nested import nest
 from mfbo.designs._spaces import Pool
-from mfbo.strategies.situation import Entry, Situation, cost_to_top
+from mfbo.strategies.situation import LINK_RUNS, Entry, Situation, cost_to_top
 
-CHEAP_SHARE = 1.5
-"""Each cheaper level's part of the initial design costs at most about this many top-level runs."""
+CHEAP_DESIGNS = ((10, 1.5), (20, 0.5))
+"""The lowest level starts with 10 designs per input if 1.5 top-level runs pay for them, and with 20 if half of one does."""
 
 
 def initial_sizes(situation: Situation) -> list[int]:
@@ -21,13 +21,14 @@ def initial_sizes(situation: Situation) -> list[int]:
     if situation.strategy == "ego" or not top:
         count = max(1, min(2 * dim + 2, 10, int(affordable / 2)))
         return [count if situation.chained else 0] * top + [count]
-    count = max(1, min(3, int(affordable / 3)))
-    allowance = min(CHEAP_SHARE * whole, situation.budget / 5)
-    sizes = [count]
+    # The automatic strategy does better to let its model place all top-level runs but the first.
+    sizes = [1 if situation.strategy == "auto" else max(1, min(3, int(affordable / 3)))]
     for level in reversed(range(top)):
-        each = sum(prices[: level + 1]) if situation.climbs else prices[level]
-        most = 10 * dim if level == 0 else 2 * sizes[0]
-        sizes.insert(0, max(sizes[0], min(most, int(allowance / each))))
+        runs = min(whole, situation.budget / 8) / (sum(prices[: level + 1]) if situation.climbs else prices[level])
+        wanted = max(min(per_input * dim, share * runs, 200) for per_input, share in CHEAP_DESIGNS)
+        sizes.insert(0, max(sizes[0], int(wanted + 1e-9 if level == 0 else min(3 * dim + 3, 0.75 * runs))))
+    if situation.strategy == "auto" and not situation.chained:
+        sizes[1:-1] = [size if size >= LINK_RUNS else 0 for size in sizes[1:-1]]
     return sizes
 
 
@@ -41,7 +42,8 @@ def initial_design(situation: Situation) -> list[Entry]:
     existing = [np.array([e.u for e in added if e.level == k]).reshape(-1, space.width) for k in range(len(sizes))]
     rng = np.random.default_rng([situation.seed, 0])
     wanted = []
-    for level, u in enumerate(nest(lambda count: space.sample(count, rng), sizes, existing)):
+    nested = np.maximum.accumulate(sizes[::-1])[::-1].tolist()
+    for level, u in enumerate(nest(lambda count: space.sample(count, rng), nested, existing)):
         taken = {each.u.tobytes() for each in situation.entries if each.level == level}
         free = [row for row in u[space.allows(u)] if row.tobytes() not in taken]
         wanted += [Entry(row, level, "pending", "initial") for row in free[: max(0, sizes[level] - counts[level])]]

@@ -12,9 +12,9 @@ from mfbo.acquisition._screening import LogScreeningIndex
 from mfbo.acquisition._search import Region, best_run
 from mfbo.designs._spaces import Pool
 from mfbo.kriging.threads import threads_for
-from mfbo.strategies.evidence import useful_levels
+from mfbo.strategies.evidence import early_margin, margin_against_polishing, useful_levels
 from mfbo.strategies.opening import filler, initial_design, unfinished
-from mfbo.strategies.situation import Entry, Situation, cost_to_top
+from mfbo.strategies.situation import LINK_RUNS, Entry, Situation
 from mfbo.strategies.surrogates import Surrogates, inputs, model_kind
 
 
@@ -67,7 +67,7 @@ class _Chooser:
     def _fit(self, situation: Situation, surrogates: Surrogates, fallback: bool) -> Criterion:
         if situation.strategy == "auto" and not situation.chained and not fallback:
             self._levels = useful_levels(situation, surrogates)
-            self._result.dropped = [k for k in range(situation.top) if k not in self._levels and situation.having("done", [k])]
+            self._result.dropped = [k for k in range(situation.top) if k not in self._levels and len(situation.having("done", [k])) >= LINK_RUNS]
         levels = self._levels
         kind = "ar1" if fallback else model_kind(situation, levels)
         model, costs = surrogates.output(situation, kind, levels), [situation.costs[level] for level in levels]
@@ -78,7 +78,8 @@ class _Chooser:
             "fidelity_feature": -1,
         }
         if situation.strategy == "auto":
-            return LogScreeningIndex(model, costs, situation.chained, **options)
+            criterion = LogScreeningIndex(model, costs, situation.chained, **options)
+            return criterion._demanding(early_margin(situation, criterion))
         if situation.strategy == "step-or-stop":
             return LogStepOrStop(model, costs, **options)
         if situation.strategy == "cost-weighted-ei":
@@ -89,6 +90,8 @@ class _Chooser:
         if self._criterion is not None:
             try:
                 entry = self._best(self._criterion, situation, rng, rationed=True)
+                if entry is not None and situation.strategy == "auto" and (margin := margin_against_polishing(situation, entry)):
+                    entry = self._best(self._criterion._demanding(margin), situation, rng, rationed=True)
                 if entry is None and not situation.having("pending"):
                     entry = self._best(self._criterion, situation, rng, rationed=False)
                 if entry is not None or situation.having("pending"):

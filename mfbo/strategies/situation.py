@@ -18,6 +18,8 @@ Origin = Literal["initial", "chosen", "added"]
 
 CHEAP_RUNS = 20
 """The most cheaper runs that a strategy chooses per top-level run, because each choice takes time too."""
+LINK_RUNS = 5
+"""The fewest runs with which the automatic strategy uses a middle level. Fewer cut the top off from those below."""
 
 
 def money(amount: float) -> Fraction:

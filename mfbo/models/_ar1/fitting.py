@@ -15,6 +15,10 @@ from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
 from mfbo.models._ar1.state import Fitted, Frame, LevelState
 from mfbo.models._data import Observations, bounding_box, noise_policy, spread
 
+DISCOUNT = 1 / 3
+"""The share of its rows that a level does not count if the Gaussian kernel was chosen for it. Hardly any function is
+as smooth as that kernel says, and its intervals are too narrow away from the data."""
+
 
 def solve(
     options: Sequence[LevelOptions], states: Sequence[LevelState], data: Observations, fit: bool = False
@@ -81,6 +85,9 @@ def _estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
         hyper = selection.fit(system, replace(previous.hyper, theta=theta))
     if options.prior == "weak" and not hyper.family.fixed:
         # Ranges fitted to the data make them look more predictable than new data will be. Each costs an observation.
-        system = replace(system, prior=replace(system.prior, shape=-len(hyper.theta) / 2))
+        paid = float(len(hyper.theta))
+        if options.kernel == "auto" and hyper.family.name == "gaussian":
+            paid += max(0, len(system) - paid) * DISCOUNT
+        system = replace(system, prior=replace(system.prior, shape=-paid / 2))
     degrees = max(1.5, system.prior.shape_after(len(system)))
     return Fitted(level.frame, system.prior, hyper, degrees if system.closed else system.degrees(hyper))

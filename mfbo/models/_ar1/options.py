@@ -15,6 +15,9 @@ from mfbo.models._ar1.priors import ConjugatePrior
 from mfbo.models._options import NOISES, correlations, number, one_of, per_level
 from mfbo.models._regressors import Regressors
 
+SMOOTHER = 1.0
+"""How much longer, in logs, the ranges of a difference between levels are expected to be than the lowest level's."""
+
 
 @dataclass(frozen=True)
 class LevelOptions:
@@ -34,7 +37,8 @@ class LevelOptions:
         if isinstance(self.kernel, Kernel):
             return [Custom(self.kernel)]
         fixed = None if self.ranges is None else np.log(self.ranges / width)
-        return [Stationary(each, len(width), self.range_prior, fixed) for each in correlations(self.kernel)]
+        shift = SMOOTHER if self.rho.size else 0.0
+        return [Stationary(each, len(width), self.range_prior, fixed, shift) for each in correlations(self.kernel)]
 
 
 def parse(options: dict[str, Any], count: int, x: Tensor, known_noise: bool) -> list[LevelOptions]:
