@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import Results, parser, table
-from benchmarks.optimisers import CASES, baseline, mfsego, ours, screening, trace
+from benchmarks.optimisers import CASES, HELD_OUT, baseline, mfsego, ours, screening, trace
 from mfbo.strategies.situation import STRATEGIES
 
 METHODS = {
@@ -20,6 +20,7 @@ def seeds_for(method, case, arguments):
     if method == ("mfsego" if case.bounds is None else "screening"):
         return []
     count = 1 if method == "screening" else 2 if arguments.quick else arguments.seeds
+    count = min(count, 5) if method == "mfsego" else count  # it takes minutes a search
     return range(arguments.first_seed, arguments.first_seed + count)
 
 
@@ -51,14 +52,16 @@ def plot(traces, path):
 
 
 def main(arguments):
-    names = arguments.problems or (["forrester", "duct"] if arguments.quick else list(CASES)[:8])
+    names = arguments.problems or (
+        ["forrester", "duct"] if arguments.quick else list(HELD_OUT if arguments.held_out else CASES)
+    )
     traces = {}
     for name in [name for name in names if arguments.data or name != "cof"]:
-        traces[name] = CASES[name](0, arguments.data), {}
+        traces[name] = (CASES | HELD_OUT)[name](0, arguments.data), {}
         for method in arguments.methods:
             kept = Results(arguments.out / "cost" / f"{name}-{method}.jsonl")
             for seed in seeds_for(method, traces[name][0], arguments):
-                case = CASES[name](seed, arguments.data)
+                case = (CASES | HELD_OUT)[name](seed, arguments.data)
                 run = kept.get((seed,), lambda c=case, m=method, s=seed: trace(c, METHODS[m](c, s)))
                 traces[name][1].setdefault(method, []).append(run)
     costs = {name: {m: [run["cost"] for run in runs] for m, runs in each.items()} for name, (_, each) in traces.items()}
@@ -69,14 +72,17 @@ def main(arguments):
         print("Ratio to the baseline\n")
         others = [method for method in arguments.methods if method != "baseline"]
         medians = {name: {method: float(np.median(c)) for method, c in each.items()} for name, each in costs.items()}
-        rows = [[name, *(f"{c[m] / c['baseline']:.2f}" if m in c else "" for m in others)] for name, c in medians.items()]
+        rows = [
+            [name, *(f"{c[m] / c['baseline']:.2f}" if m in c else "" for m in others)] for name, c in medians.items()
+        ]
         table(["problem", *others], rows)
-    plot(traces, arguments.out / "regret.png")
+    plot(traces, arguments.out / ("regret-held-out.png" if arguments.held_out else "regret.png"))
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--problems", nargs="+", choices=CASES)
+    options.add_argument("--problems", nargs="+", choices=CASES | HELD_OUT)
+    options.add_argument("--held-out", action="store_true", help="the problems on which no default was chosen")
     options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     options.add_argument("--seeds", type=int, default=10)
     options.add_argument("--first-seed", type=int, default=100, help="the defaults were chosen on seeds below 100")

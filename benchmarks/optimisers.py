@@ -1,5 +1,6 @@
 """Searches that run until they reach a problem's optimum. Each yields `(cost, level, value)` for every run."""
 
+import time
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from botorch.test_functions import Hartmann, SixHumpCamel, StyblinskiTang
 from scipy.stats import qmc
 
 import mfbo
@@ -46,6 +48,18 @@ def lookup(x, y, costs, budget):
     return Case(functions, costs, float(y[:, -1].min()), 0.0, budget, candidates=x)
 
 
+def stock(problem, tolerance, budget, cheap):
+    """A BoTorch test function on the unit cube, under `cheap(function, u)` at a twentieth of the cost."""
+    low, high = problem.bounds
+
+    def top(u):
+        return problem(low + (high - low) * torch.tensor(u)[None]).item()
+
+    return Case(
+        [partial(cheap, top), top], (0.05, 0.95), problem.optimal_value, tolerance, budget, [(0, 1)] * problem.dim
+    )
+
+
 def cof(data):
     x, y = pool("cof", data)
     return lookup(x, -y, (0.072, 1.0), 60)
@@ -60,6 +74,16 @@ CASES = {
     "useless": lambda seed, data: formula(problems.Useless(), 0.05, 40),
     "cof": lambda seed, data: cof(data),
     "duct": lambda seed, data: lookup(*pool("duct", data), problems.Duct.costs, 60),
+}
+# No default was chosen on these.
+HELD_OUT = {
+    "mesh-3": lambda seed, data: formula(problems.Mesh(levels=3), 0.05, 40),
+    "ishigami": lambda seed, data: formula(problems.Ishigami(), 0.1, 50),
+    "misleading": lambda seed, data: stock(
+        SixHumpCamel(), 0.02, 50, lambda f, u: f(u) + 8 * np.exp(-30 * (u - 0.5) @ (u - 0.5))
+    ),
+    "shifted": lambda seed, data: stock(StyblinskiTang(3), 3.0, 60, lambda f, u: f(0.03 + 0.9 * u)),
+    "rippled": lambda seed, data: stock(Hartmann(3), 0.02, 40, lambda f, u: 2 * f(u) + 0.4 * np.sin(20 * u).sum()),
 }
 
 
@@ -103,16 +127,20 @@ class _Enough(BaseException):
     """Leaves a peer's own loop."""
 
 
-def mfsego(case, seed, runs=150):
-    """smt-optim's MFSEGO, stopped at the optimum or after `runs` runs."""
+def mfsego(case, seed, runs=150, limit=120):
+    """smt-optim's MFSEGO, stopped at the optimum, after `runs` runs, or after `limit` seconds of processor time."""
     import smt_optim
 
-    made = []
+    made, end = [], time.process_time() + limit
 
     def run(level, x):
         value = case.functions[level](np.clip(np.ravel(x), *np.array(case.bounds).T))
         made.append((case.costs[level], level, value))
-        if len(made) >= runs or (level == case.top and value - case.optimum <= case.tolerance):
+        if (
+            len(made) >= runs
+            or time.process_time() > end
+            or (level == case.top and value - case.optimum <= case.tolerance)
+        ):
             raise _Enough
         return value
 

@@ -59,17 +59,24 @@ def lcbench_draw(seed, data, runs=60, full=6):
     x, curves = values[:, 1:8].copy(), values[:, 9:]
     logs = np.isin(names, ["batch_size", "learning_rate", "max_units"])
     x[:, logs] = np.log(x[:, logs])
-    cut = [curve[:stop] for curve, stop in zip(curves, [50] * full + list(rng.integers(10, 26, runs - full)), strict=False)]
+    cut = [
+        curve[:stop] for curve, stop in zip(curves, [50] * full + list(rng.integers(10, 26, runs - full)), strict=False)
+    ]
     ours = predictor(SpaceTimeGP.from_histories(x[:runs], cut, final_time=50).fit().target())
     # The peer is an exact GP, so it gets every fifth epoch back from each run's last.
     rows = np.array([[*x[i], t / 50, curve[t - 1]] for i, curve in enumerate(cut) for t in range(len(curve), 0, -5)])
     X, Y = torch.tensor(rows[:, :-1]), torch.tensor(rows[:, -1:])
     torch.manual_seed(seed)
     with warnings.catch_warnings(action="ignore"):
-        peer = predictor(fitted(SingleTaskMultiFidelityGP(X, Y, iteration_fidelity=7, input_transform=design_scaling(X))), 1.0)
+        peer = predictor(
+            fitted(SingleTaskMultiFidelityGP(X, Y, iteration_fidelity=7, input_transform=design_scaling(X))), 1.0
+        )
     last = np.sqrt(np.mean((np.array([curve[-1] for curve in cut[full:]]) - curves[full:runs, -1]) ** 2))
     groups = (slice(full, runs), slice(runs, None))
-    return [[*accuracy(*ours(torch.tensor(x[g])), curves[g, -1]), *accuracy(*peer(torch.tensor(x[g])), curves[g, -1]), last] for g in groups]
+    return [
+        [*accuracy(*ours(torch.tensor(x[g])), curves[g, -1]), *accuracy(*peer(torch.tensor(x[g])), curves[g, -1]), last]
+        for g in groups
+    ]
 
 
 def lcbench(seeds, data):
@@ -101,7 +108,9 @@ def campaigns(seeds):
     rows = []
     for name, options in searches.items():
         spent = [iterations_to_best(seed, **options) for seed in seeds]
-        rows.append([name, *(f"{v:.0f}" for v in (np.median(spent), *np.quantile(spent, [0.25, 0.75], method="nearest")))])
+        rows.append(
+            [name, *(f"{v:.0f}" for v in (np.median(spent), *np.quantile(spent, [0.25, 0.75], method="nearest")))]
+        )
     table(["search", "iterations to the best design", "lower quartile", "upper quartile"], rows)
 
 

@@ -30,9 +30,15 @@ def progress(result: Result, others: Mapping[str, Result] | None = None, *, opti
     """
     problem = result._snapshot.problem
     figure, (top, strip) = plt.subplots(2, sharex=True, figsize=(7, 4.6), height_ratios=(4, 1), layout="constrained")
-    for index, (label, each) in enumerate({"best so far" if not others else "multi-fidelity": result, **(others or {})}.items()):
+    for index, (label, each) in enumerate(
+        {"best so far" if not others else "multi-fidelity": result, **(others or {})}.items()
+    ):
         spent, contenders = np.cumsum([run.cost for run in each.history]), set(each._contenders)
-        at, values = np.array([(c, run.y) for c, run in zip(spent, each.history, strict=True) if run in contenders]).reshape(-1, 2).T
+        at, values = (
+            np.array([(c, run.y) for c, run in zip(spent, each.history, strict=True) if run in contenders])
+            .reshape(-1, 2)
+            .T
+        )
         best = (np.maximum if each.maximize else np.minimum).accumulate(values)
         if optimum is not None:  # an exact hit has no logarithm
             best, values = (np.maximum(np.abs(v - optimum), 1e-5 * abs(optimum) or 1e-12) for v in (best, values))
@@ -45,7 +51,9 @@ def progress(result: Result, others: Mapping[str, Result] | None = None, *, opti
     top.legend()
     for run, cost in zip(result.history, np.cumsum([run.cost for run in result.history]), strict=True):
         failed = run.status == "failed"
-        strip.plot(cost, run.level, "x" if failed else "|", color="C3" if failed else _colour(run.level, len(problem.levels)))
+        strip.plot(
+            cost, run.level, "x" if failed else "|", color="C3" if failed else _colour(run.level, len(problem.levels))
+        )
     strip.set(xlabel="cost", ylabel="level", ylim=(-0.6, len(problem.levels) - 0.4))
     strip.set_yticks(range(len(problem.levels)), problem.levels)
     return figure
@@ -77,7 +85,9 @@ def cross_validation(source: Any) -> Figure:
     left.set(xlabel="observed", ylabel="predicted without it", title=f"RMSE {report.rmse:.3g}, Q2 {report.q2:.3f}")
     right.axhspan(-1.96, 1.96, color="0.9")
     right.plot(report.mean, report.standardized_residuals, "o", ms=4)
-    right.set(xlabel="predicted", ylabel="standardised residual", title=f"{report.coverage():.0%} inside the 95% interval")
+    right.set(
+        xlabel="predicted", ylabel="standardised residual", title=f"{report.coverage():.0%} inside the 95% interval"
+    )
     return figure
 
 
@@ -130,7 +140,9 @@ def slices(source: Any, x: Any = None) -> Figure:
         raise ValueError(f"`x` must have {len(names)} values, got shape {centre.shape}.")
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
-    figure, grid = plt.subplots(rows, columns, figsize=(2.5 + 3.2 * columns, 3.4 * rows), squeeze=False, layout="constrained")
+    figure, grid = plt.subplots(
+        rows, columns, figsize=(2.5 + 3.2 * columns, 3.4 * rows), squeeze=False, layout="constrained"
+    )
     for i, (axes, name, variable) in enumerate(zip(grid.flat, names, variables, strict=False)):
         along = _grid(variable)
         points = np.tile(centre, (len(along), 1))
@@ -169,7 +181,9 @@ def histories(source: Any, runs: int = 10) -> Figure:
     for k, run in enumerate(np.argsort(stops)[np.unique(np.linspace(0, len(stops) - 1, runs).round().astype(int))]):
         rows = np.flatnonzero((run_of_row == run) & (times < 1e30))
         rows = rows[np.argsort(times[rows])]
-        axes.plot(times[rows], y[rows], color=f"C{k % 10}", marker="o", markevery=[-1], ms=4, label=None if k else "run")
+        axes.plot(
+            times[rows], y[rows], color=f"C{k % 10}", marker="o", markevery=[-1], ms=4, label=None if k else "run"
+        )
         if len(rows) and stops[run] < end:
             ahead = np.linspace(stops[run], end, 60)
             style = {"color": f"C{k % 10}", "ls": "--", "lw": 1, "label": None if k else "forecast"}

@@ -142,7 +142,9 @@ class Criterion(AcquisitionFunction):
             return costs.to(x).log()
         values = costs.posterior(self._at(x.unsqueeze(-2), self.levels)).mean.squeeze(-1)
         if not (values > 0).all():
-            raise ValueError("`costs` predicted a cost that is not positive. Model the log of the cost, or add a floor.")
+            raise ValueError(
+                "`costs` predicted a cost that is not positive. Model the log of the cost, or add a floor."
+            )
         return values.log()
 
     def _checked_costs(self, costs: Costs) -> Tensor | Model:

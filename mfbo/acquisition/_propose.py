@@ -49,7 +49,9 @@ def propose(
         raise ValueError(f"`q` must be a positive integer, got {q!r}.")
     dim = criterion._width - 1
     linear = [_linear(each, dim, equal=False) for each in inequality_constraints]
-    domain = _domain(dim, bounds, candidates, linear + [_linear(each, dim, equal=True) for each in equality_constraints])
+    domain = _domain(
+        dim, bounds, candidates, linear + [_linear(each, dim, equal=True) for each in equality_constraints]
+    )
     rng, before, pending = np.random.default_rng(seed), criterion.X_pending, criterion._others(torch.Size())
     runs, values = pending[:0], list[float]()
     try:

@@ -58,7 +58,9 @@ class LogScreeningIndex(Criterion):
             variance = spread[..., -1, -1:]
             feasible = feasible + log_within(centre[..., -1:], deviation_of(variance, variance), lower, upper)
         if count:
-            noise = torch.nn.functional.pad(self._noise[self._level_of(others[..., self._column])], (0, len(self.levels)))
+            noise = torch.nn.functional.pad(
+                self._noise[self._level_of(others[..., self._column])], (0, len(self.levels))
+            )
             covariance = eliminate(joint + torch.diag_embed(noise), count)[1]
             best = torch.maximum(best, mean[..., :count].masked_fill(~rivals, -math.inf).amax(-1, keepdim=True))
         mean, before = mean[..., -1:], joint[..., -1, -1:]

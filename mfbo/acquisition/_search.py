@@ -118,7 +118,9 @@ def _climb(objective: Callable[[Tensor], Tensor], starts: Array, box: Box, held:
     else:
         options["max_optimization_problem_aggregation_size"] = 1
         columns = torch.arange(box.width)
-        for row, low, high in zip(torch.from_numpy(box.polytope.rows), box.polytope.low, box.polytope.high, strict=True):
+        for row, low, high in zip(
+            torch.from_numpy(box.polytope.rows), box.polytope.low, box.polytope.high, strict=True
+        ):
             if low == high:
                 equal.append((columns, row, low))
             else:  # the margin keeps the solver's tolerance from leaving the region

@@ -32,7 +32,9 @@ def final_model(snapshot: Snapshot) -> Any:
     exact = {entry.u.tobytes(): row.x for entry, row in zip(situation.entries, snapshot.rows, strict=True)}
     X = torch.tensor([[*exact[u[:-1].tobytes()], u[-1]] for u in U.numpy()], dtype=torch.float64)
     fidelities, transform = [situation.fidelity(level) for level in levels], _encoding(situation.space)
-    model = build(kind, X, Y if snapshot.problem.maximize else -Y, fidelities, situation.noisy, input_transform=transform)
+    model = build(
+        kind, X, Y if snapshot.problem.maximize else -Y, fidelities, situation.noisy, input_transform=transform
+    )
     return fit(model, situation.seed % 2**32)
 
 

@@ -97,7 +97,9 @@ class Campaign:
             constraints=constraints,
             chained=chained,
         )
-        policy = check_policy(problem, budget=budget, strategy=strategy, model=model, noisy=noisy, initial=initial, seed=seed)
+        policy = check_policy(
+            problem, budget=budget, strategy=strategy, model=model, noisy=noisy, initial=initial, seed=seed
+        )
         self._builder, self._store = model if callable(model) else None, Store(path)
         with self._store.transaction(write=True, create=True) as tables:
             if tables.exist(self._store.name):
@@ -123,7 +125,9 @@ class Campaign:
         campaign = cls._open(path)
         if (campaign._snapshot().policy.model == FUNCTION) != callable(model) or not (model is None or callable(model)):
             if model is None:
-                raise ValueError(f"{path} was made with a function as `model`. Use Campaign.load(path, model=function).")
+                raise ValueError(
+                    f"{path} was made with a function as `model`. Use Campaign.load(path, model=function)."
+                )
             raise ValueError("`model` is only for the function that a campaign was made with. Leave it out.")
         campaign._builder = model
         return campaign
@@ -141,7 +145,9 @@ class Campaign:
         return campaign
 
     def _read(self, tables: Tables) -> Snapshot:
-        return Snapshot(self._problem, Policy(**tables.get("policy")), tables.rows(), tables.get("notes"), self._builder)
+        return Snapshot(
+            self._problem, Policy(**tables.get("policy")), tables.rows(), tables.get("notes"), self._builder
+        )
 
     def _snapshot(self) -> Snapshot:
         with self._store.transaction() as tables:
@@ -243,7 +249,9 @@ class Campaign:
             if row is None or (isinstance(trial, Trial) and (trial.x.tolist(), trial.level) != (row.x, row.level)):
                 raise ValueError(f"Trial {number} is not one that this campaign asked for. Use add() for other runs.")
             if row.status != "pending":
-                raise ValueError(f"Trial {number} is already recorded as {row.status}. Use add() for another run of it.")
+                raise ValueError(
+                    f"Trial {number} is already recorded as {row.status}. Use add() for another run of it."
+                )
             tables.save([replace(row, **outcome(row), **charge)])
 
     def add(self, x: Any, level: int | str, y: Any, *, cost: float = 0.0) -> None:

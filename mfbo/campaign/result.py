@@ -46,7 +46,10 @@ class Result:
         self.history = [run_of(problem, row) for row in snapshot.rows if row.status != "pending"]
         self.cost = float(sum(money(run.cost) for run in self.history))
         self.maximize, self.interrupted = problem.maximize, False
-        self.notes = [*(dropped_note(problem.levels[k]) for k in snapshot.notes["dropped"]), *snapshot.notes["problems"]]
+        self.notes = [
+            *(dropped_note(problem.levels[k]) for k in snapshot.notes["dropped"]),
+            *snapshot.notes["problems"],
+        ]
 
     @property
     def _contenders(self) -> list[Run]:
@@ -95,7 +98,9 @@ class Result:
     def levels(self) -> list[LevelReport]:
         from mfbo.campaign.analysis import correlation_with_top
 
-        return [self._report(k, correlation_with_top(self._snapshot, k)) for k in range(len(self._snapshot.problem.costs))]
+        return [
+            self._report(k, correlation_with_top(self._snapshot, k)) for k in range(len(self._snapshot.problem.costs))
+        ]
 
     def _report(self, level: int, correlation: float | None = None) -> LevelReport:
         runs = [run for run in self.history if run.level == level]

@@ -133,7 +133,9 @@ def check_problem(
         raise ValueError("`input_constraints` applies to `bounds`. Remove the infeasible rows from `candidates`.")
     space = Pool(candidates) if bounds is None else Box(bounds, input_constraints)
     if space.width > MAX_VARIABLES:
-        raise ValueError(f"`bounds` or `candidates` has {space.width} variables and choices; the limit is {MAX_VARIABLES}.")
+        raise ValueError(
+            f"`bounds` or `candidates` has {space.width} variables and choices; the limit is {MAX_VARIABLES}."
+        )
     if checkpoints is not None:
         checkpoints = _listed("checkpoints", checkpoints, "an iteration count")
         if not all(_whole(each, 1) for each in checkpoints) or any(a >= b for a, b in pairwise(checkpoints)):
@@ -145,9 +147,15 @@ def check_problem(
         raise ValueError(f"`costs` has {len(costs)} entries. Give one per checkpoint, or leave it out.")
     chained = _flag("chained", chained) or checkpoints is not None
     if not chained and any(a > b for a, b in pairwise(costs)):
-        warnings.warn(f"`costs` {costs} fall with the level. The order may be reversed: cheapest comes first.", stacklevel=3)
+        warnings.warn(
+            f"`costs` {costs} fall with the level. The order may be reversed: cheapest comes first.", stacklevel=3
+        )
     names = _listed("levels", [str(k) for k in range(len(costs))] if levels is None else levels, "a name")
-    if len(names) != len(costs) or not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+    if (
+        len(names) != len(costs)
+        or not all(isinstance(name, str) and name for name in names)
+        or len(set(names)) < len(names)
+    ):
         raise ValueError(f"`levels` must be {len(costs)} distinct names, one per cost, got {levels!r}.")
     limits = _limits({} if constraints is None else constraints)
     taken = [*space.names, objective, *(name for name, _, _ in limits)]
@@ -186,7 +194,11 @@ def _plain_ends(ends: Any) -> list[float | None]:
 
 def _plain_space(space: Box | Pool) -> dict[str, Any]:
     if isinstance(space, Pool):
-        return {"bounds": None, "candidates": dict(zip(space.names, space.x.T.tolist(), strict=True)), "input_constraints": None}
+        return {
+            "bounds": None,
+            "candidates": dict(zip(space.names, space.x.T.tolist(), strict=True)),
+            "input_constraints": None,
+        }
     bounds = []
     for name, variable in zip(space.names, space.variables, strict=True):
         kind = next(key for key, value in KINDS.items() if type(variable) is value)
@@ -201,7 +213,9 @@ def _plain_space(space: Box | Pool) -> dict[str, Any]:
     return {"bounds": bounds, "candidates": None, "input_constraints": rows}
 
 
-def check_policy(problem: Problem, *, budget: Any, strategy: Any, model: Any, noisy: Any, initial: Any, seed: Any) -> Policy:
+def check_policy(
+    problem: Problem, *, budget: Any, strategy: Any, model: Any, noisy: Any, initial: Any, seed: Any
+) -> Policy:
     if not isinstance(strategy, str) or strategy not in STRATEGIES:
         raise ValueError(f"`strategy` must be one of {list(STRATEGIES)}, got {strategy!r}.")
     if not callable(model) and (not isinstance(model, str) or model not in MODELS):
@@ -234,4 +248,8 @@ def check_budget(problem: Problem, strategy: str, budget: Any) -> float:
 
 def differences(stored: Problem, given: Problem) -> list[str]:
     """The names of the arguments in which two problems differ."""
-    return [name for name, value in vars(given).items() if name != "space" and json.dumps(getattr(stored, name)) != json.dumps(value)]
+    return [
+        name
+        for name, value in vars(given).items()
+        if name != "space" and json.dumps(getattr(stored, name)) != json.dumps(value)
+    ]

@@ -17,7 +17,9 @@ def trial_of(problem: Problem, row: Row) -> Trial:
     x, space, (start, stop) = np.array(row.x), problem.space, problem.span(row.level)
     index = space.index(x) if isinstance(space, Pool) else None
     name = problem.levels[row.level]
-    return Trial(id=row.id, x=x, params=space.params(x), level=row.level, level_name=name, index=index, start=start, stop=stop)
+    return Trial(
+        id=row.id, x=x, params=space.params(x), level=row.level, level_name=name, index=index, start=start, stop=stop
+    )
 
 
 def run_of(problem: Problem, row: Row) -> Run:

@@ -35,7 +35,9 @@ class Tables:
         if application != APPLICATION_ID:
             raise CampaignFileError(f"{name} is a database of something else. Choose another path.")
         if version > FORMAT_VERSION:
-            raise CampaignFileError(f"{name} has format {version}, newer than this mfbo's {FORMAT_VERSION}. Upgrade mfbo.")
+            raise CampaignFileError(
+                f"{name} has format {version}, newer than this mfbo's {FORMAT_VERSION}. Upgrade mfbo."
+            )
         return True
 
     def create(self) -> None:

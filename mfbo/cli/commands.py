@@ -42,7 +42,10 @@ def _line(trial: Trial) -> str:
 
 def init(arguments: Namespace) -> Reply:
     """Create a campaign from a TOML file, or change the budget or strategy of one for the same problem."""
-    path, options = arguments.campaign or arguments.problem.with_suffix(".db"), read_problem(arguments.problem, arguments.encoding)
+    path, options = (
+        arguments.campaign or arguments.problem.with_suffix(".db"),
+        read_problem(arguments.problem, arguments.encoding),
+    )
     try:
         snapshot = Campaign(**options, path=path)._snapshot()
     except ValueError as error:
@@ -117,14 +120,20 @@ def add(arguments: Namespace) -> Reply:
     """Record earlier runs from a CSV file: all of them, or none if one is wrong. Runs already there are skipped."""
     campaign = Campaign._open(arguments.campaign)
     rows = read_runs(campaign, arguments.runs, arguments.level, arguments.charge, arguments.encoding, arguments.decimal)
-    present, new = Counter((*row.x, row.level, *row.values) for row in campaign._snapshot().rows if row.status != "pending"), []
+    present, new = (
+        Counter((*row.x, row.level, *row.values) for row in campaign._snapshot().rows if row.status != "pending"),
+        [],
+    )
     for row in rows:
         present[key := (*row.x, row.level, *row.values)] -= 1
         if present[key] < 0:
             new.append(row)
     campaign._append(new)
     skipped = len(rows) - len(new)
-    return Reply({"added": len(new), "skipped": skipped}, f"added {len(new)} runs" + f"; {skipped} were there already" * bool(skipped))
+    return Reply(
+        {"added": len(new), "skipped": skipped},
+        f"added {len(new)} runs" + f"; {skipped} were there already" * bool(skipped),
+    )
 
 
 def export(arguments: Namespace) -> Reply:

@@ -15,7 +15,20 @@ from mfbo.cli.tables import read_table
 from mfbo.cli.text import fold, read_text
 from mfbo.designs import Categorical, Integer, Real
 
-PLAIN = ("budget", "costs", "levels", "checkpoints", "objective", "maximize", "chained", "noisy", "strategy", "model", "initial", "seed")
+PLAIN = (
+    "budget",
+    "costs",
+    "levels",
+    "checkpoints",
+    "objective",
+    "maximize",
+    "chained",
+    "noisy",
+    "strategy",
+    "model",
+    "initial",
+    "seed",
+)
 MOST_CANDIDATES = 100_000
 
 
@@ -66,16 +79,23 @@ def _options(document: dict[str, Any], folder: Path, encoding: str | None) -> di
     given = _keys("the problem", document, [*PLAIN, "variables", "candidates", "constraints", "input_constraints"])
     options = {key: given[key] for key in PLAIN if key in given}
     if "variables" in given:
-        options["bounds"] = {name: _variable(name, each) for name, each in _named("variables", given["variables"]).items()}
+        options["bounds"] = {
+            name: _variable(name, each) for name, each in _named("variables", given["variables"]).items()
+        }
     if "candidates" in given:
         if not isinstance(given["candidates"], str):
             raise _Mistake("candidates", "`candidates` must be the name of a CSV file, in quotes.")
         options["candidates"] = _candidates(folder / given["candidates"], encoding)
-    limits = {name: _keys(name, each, ["min", "max"]) for name, each in _named("constraints", given.get("constraints", {})).items()}
+    limits = {
+        name: _keys(name, each, ["min", "max"])
+        for name, each in _named("constraints", given.get("constraints", {})).items()
+    }
     options["constraints"] = {name: (each.get("min"), each.get("max")) for name, each in limits.items()}
     if linear := given.get("input_constraints"):
         names = list(options.get("bounds", ()))
-        options["input_constraints"] = [_linear(each, names) for each in (linear if isinstance(linear, list) else [linear])]
+        options["input_constraints"] = [
+            _linear(each, names) for each in (linear if isinstance(linear, list) else [linear])
+        ]
     return options
 
 
@@ -101,7 +121,9 @@ def _linear(entry: Any, names: list[str]) -> Any:
     terms, ends = given.get("coefficients"), [given.get("min", -math.inf), given.get("max", math.inf)]
     known = isinstance(terms, dict) and set(terms) <= set(names)
     if not known or not terms or not all(isinstance(value, int | float) for value in [*terms.values(), *ends]):
-        raise _Mistake("input_constraints", f"Give `coefficients` as numbers by variable ({', '.join(names)}), and `min` or `max`.")
+        raise _Mistake(
+            "input_constraints", f"Give `coefficients` as numbers by variable ({', '.join(names)}), and `min` or `max`."
+        )
     return scipy.optimize.LinearConstraint([[terms.get(name, 0.0) for name in names]], *ends)
 
 

@@ -35,10 +35,15 @@ def write_runs(problem: Problem, runs: Sequence[Run]) -> str:
     rows[0] += [own[key] for key in tail]
     for run in runs:
         history = " ".join("nan" if value is None else repr(value) for value in run.curve)
-        level, last = run.level if run.level_name == str(run.level) else run.level_name, {**vars(run), "history": history}
+        level, last = (
+            run.level if run.level_name == str(run.level) else run.level_name,
+            {**vars(run), "history": history},
+        )
         rows.append([run.id, level, run.status, *run.params.values(), *map(run.outputs.get, problem.outputs)])
         rows[-1] += [last[key] for key in tail]
-    csv.writer(text, lineterminator="\n").writerows([guard(c) if isinstance(c, str) else c for c in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(
+        [guard(c) if isinstance(c, str) else c for c in row] for row in rows
+    )
     return text.getvalue()
 
 
@@ -57,9 +62,13 @@ def read_runs(
         raise ValueError(f"{path} has a level column. Leave out --level.")
     if not table.rows:
         raise ValueError(f"{path} has no runs below its header on line {table.header_line}.")
-    variables = dict(zip(problem.space.names, problem.space.variables, strict=True)) if isinstance(problem.space, Box) else {}
+    variables = (
+        dict(zip(problem.space.names, problem.space.variables, strict=True)) if isinstance(problem.space, Box) else {}
+    )
     choices = {name: each.choices for name, each in variables.items() if isinstance(each, Categorical)}
-    numeric = [name for name in needed if name != own["level"] and not any(isinstance(c, str) for c in choices.get(name, ()))]
+    numeric = [
+        name for name in needed if name != own["level"] and not any(isinstance(c, str) for c in choices.get(name, ()))
+    ]
     reader = _RowReader(campaign, own, choices, decimal or table.decimal([at[name] for name in numeric]), level, charge)
     rows = []
     for line, cells in table.rows:
@@ -72,7 +81,13 @@ def read_runs(
 
 class _RowReader:
     def __init__(
-        self, campaign: Campaign, own: dict[str, str], choices: dict[str, Sequence], decimal: str, level: str | None, charge: bool
+        self,
+        campaign: Campaign,
+        own: dict[str, str],
+        choices: dict[str, Sequence],
+        decimal: str,
+        level: str | None,
+        charge: bool,
     ) -> None:
         self._campaign, self._own, self._choices = campaign, own, choices
         self._decimal, self._level, self._charge = decimal, level or "0", charge
@@ -102,7 +117,9 @@ class _RowReader:
         text = own["level"] if self._own["level"] in cells else self._level
         level = self._position("level", text, problem.levels, numbered=not any(map(str.isdigit, problem.levels)))
         x = [
-            self._position(name, cells[name], self._choices[name]) if name in self._choices else self._number(name, cells[name])
+            self._position(name, cells[name], self._choices[name])
+            if name in self._choices
+            else self._number(name, cells[name])
             for name in problem.space.names
         ]
         failed = fold(own["status"]) == "failed"

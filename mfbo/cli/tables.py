@@ -52,7 +52,9 @@ def read_table(path: Path, encoding: str | None, fit: Callable[[list[str]], floa
     """Read a table whose header is the early row, under any usual delimiter, to which `fit` gives the highest score."""
     text = read_text(path, MEGABYTES, encoding)
     try:
-        early = [(mark, *record) for mark in ",;\t|" for record in islice(_records(text[:100_000], mark), HEADER_WITHIN)]
+        early = [
+            (mark, *record) for mark in ",;\t|" for record in islice(_records(text[:100_000], mark), HEADER_WITHIN)
+        ]
         if not early:
             raise ValueError("line 1: the file is empty.")
         delimiter, first, header = max(early, key=lambda each: fit(list(map(unguard, each[2]))))

@@ -30,7 +30,9 @@ def read_text(path: Path, megabytes: int, encoding: str | None = None) -> str:
         raise ValueError(f"--encoding {chosen} is not known. Try cp1250, cp1251, shift_jis or gbk.") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise ValueError(f"{path}, line {line}: this is not {chosen} text. Save it as UTF-8, or give --encoding.") from None
+        raise ValueError(
+            f"{path}, line {line}: this is not {chosen} text. Save it as UTF-8, or give --encoding."
+        ) from None
     text = re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\x00")
     return unicodedata.normalize("NFC", text)
 
@@ -42,7 +44,9 @@ def _unmarked(path: Path, raw: bytes) -> str:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
-        warnings.warn(f"{path} is not UTF-8, and is read as Windows-1252. Give --encoding if that is wrong.", stacklevel=2)
+        warnings.warn(
+            f"{path} is not UTF-8, and is read as Windows-1252. Give --encoding if that is wrong.", stacklevel=2
+        )
         return "cp1252"
     return "utf-8"
 

@@ -35,7 +35,9 @@ class AR1Kernel(MixingKernel):
     ) -> None:
         super().__init__(kernels, levels, fidelity_feature)
         if rho is None and regressors is not None:
-            raise ValueError("`regressors` needs `rho`, with a row of starting coefficients per level above the lowest.")
+            raise ValueError(
+                "`regressors` needs `rho`, with a row of starting coefficients per level above the lowest."
+            )
         start = torch.as_tensor([1.0] * (len(kernels) - 1) if rho is None else rho, dtype=torch.float64)
         start = start.unsqueeze(-1) if start.dim() == 1 else start
         if start.dim() != 2 or len(start) != len(kernels) - 1 or (regressors is None and start.shape[1] != 1):

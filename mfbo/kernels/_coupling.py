@@ -31,7 +31,10 @@ class Coupling:
         links = np.zeros((count, count))
         links[self._sources, self._targets] = 1
         groups = connected_components(links, connection="strong")[1]
-        cyclic = [(edge, slot) for edge, slot in zip(self.edges, self._slots, strict=True) if len({*groups[[*edge]]}) == 1]
+        cyclic = [
+            (edge, slot) for edge, slot in zip(self.edges, self._slots, strict=True) if len({*groups[[*edge]]}) == 1
+        ]
+        self.feeds_back = (self.symmetric and count > 1) or bool(cyclic)
         inputs, uses = Counter(edge[1] for edge, _ in cyclic), Counter(self._slots)
         limits, ratios = np.full(len(self.names), np.inf), np.zeros((len(self.names), count))
         for edge, slot in cyclic:
@@ -83,10 +86,14 @@ def _labelled_edges(structure: Any, count: int) -> dict[Edge, Hashable]:
     for given in structure:
         pair = isinstance(given, list | tuple) and len(given) == 2
         if not pair or not all(isinstance(end, Integral) and 0 <= int(end) < count for end in given):
-            raise ValueError(f"`structure` has the edge {given!r}. Give (source, target) positions from 0 to {count - 1}.")
+            raise ValueError(
+                f"`structure` has the edge {given!r}. Give (source, target) positions from 0 to {count - 1}."
+            )
         edge = (int(given[0]), int(given[1]))
         if edge[0] == edge[1] or edge in labels:
-            raise ValueError(f"`structure` has the edge {edge} {'twice' if edge in labels else 'to itself'}. Remove it.")
+            raise ValueError(
+                f"`structure` has the edge {edge} {'twice' if edge in labels else 'to itself'}. Remove it."
+            )
         labels[edge] = structure[given] if isinstance(structure, Mapping) else edge
         if isinstance(structure, Mapping) and not isinstance(labels[edge], str):
             raise ValueError(f"`structure` maps {edge} to {labels[edge]!r}. Map it to a name; equal names are tied.")

@@ -87,7 +87,9 @@ class SpaceTimeKernel(_TimeKernel):
         floor: float | None = None,
         fidelity_feature: int = -1,
     ) -> None:
-        super().__init__(base_kernel, fidelity_feature, sigma=sigma, alpha=alpha, zeta=zeta, eta=eta, power=power, floor=floor)
+        super().__init__(
+            base_kernel, fidelity_feature, sigma=sigma, alpha=alpha, zeta=zeta, eta=eta, power=power, floor=floor
+        )
         self.error_kernel = error_kernel
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -96,7 +98,11 @@ class SpaceTimeKernel(_TimeKernel):
         check_times(t2, "x2")
         t1, t2 = paired(t1, t2, diag)
         shape = (self._value("sigma"), self._value("alpha"), self._value("power", 1.0), self._value("floor", 0.0))
-        time = deviation(t1, *shape) * deviation(t2, *shape) * time_correlation(t1, t2, self._value("zeta"), self._value("eta"))
+        time = (
+            deviation(t1, *shape)
+            * deviation(t2, *shape)
+            * time_correlation(t1, t2, self._value("zeta"), self._value("eta"))
+        )
         return self.base_kernel(a, b, diag=diag).to_dense() + time * self.error_kernel(a, b, diag=diag).to_dense()
 
 

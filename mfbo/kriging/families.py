@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -33,6 +33,8 @@ class Family(ABC):
     start: Array
     bounds: Array
     fixed = False
+    shifts: Sequence[float] = (0.0,)
+    """What to add to all of `start`, for a few starting points."""
 
     @abstractmethod
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
@@ -50,7 +52,11 @@ class Family(ABC):
 class Stationary(Family):
     """One of the built-in correlations, with a range per input."""
 
-    def __init__(self, correlation: Correlation, dim: int, prior: bool = True, fixed: Array | None = None, shift: float = 0.0) -> None:
+    shifts = (-1.2, 0.0, 1.0)
+
+    def __init__(
+        self, correlation: Correlation, dim: int, prior: bool = True, fixed: Array | None = None, shift: float = 0.0
+    ) -> None:
         self.name, self._correlation = correlation.name, correlation
         self.fixed = fixed is not None
         self._prior = RangePrior(dim, shift) if prior and not self.fixed else None
@@ -70,7 +76,9 @@ class Stationary(Family):
             frequencies, weights = self._correlation.spectrum(len(rates))
             return fourier(frequencies * rates, weights, shape)
 
-        return Covariance(lambda a, b: self._correlation(a * rates, b * rates), lambda a: a.new_ones(a.shape[:-1]), draw)
+        return Covariance(
+            lambda a, b: self._correlation(a * rates, b * rates), lambda a: a.new_ones(a.shape[:-1]), draw
+        )
 
 
 class Custom(Family):
@@ -85,7 +93,9 @@ class Custom(Family):
         self.bounds = self.start[:, None] + np.array([-15.0, 100.0])  # softplus is linear on the right
 
     def _load(self, theta: Array) -> None:
-        for parameter, values in zip(self._raw, torch.tensor(theta).split([p.numel() for p in self._raw]), strict=False):
+        for parameter, values in zip(
+            self._raw, torch.tensor(theta).split([p.numel() for p in self._raw]), strict=False
+        ):
             parameter.data = values.view_as(parameter)
 
     def _gradient(self, value: Tensor, weights: Tensor | None = None) -> Array:

@@ -93,10 +93,13 @@ class System:
 
     def degrees(self, hyper: Hyper) -> float:
         """The shape of the variance's posterior. Without a closed form, each row counts by the variance's share."""
+        least = self.prior.least_shape or 1.5
+        if self.closed:
+            return max(least, self.prior.shape_after(len(self)))
         R = hyper.family.matrix(self.u, hyper.theta)[0]
         precision = self.solve(R, hyper).projection()[0]
         share = np.vdot(precision, R) + (hyper.noise + self.nugget) * precision.trace()
-        return max(1.5, self.prior.shape + float(share) / 2)
+        return max(least, self.prior.shape + float(share) / 2)
 
 
 class Search:

@@ -81,7 +81,7 @@ class Selection:
     def _each_family(self, system: System, noise: float) -> list[Fit]:
         first = self.families[0]
         start = Hyper(first, first.start, noise, 0.3, np.zeros(system.G.shape[1]))
-        fits = [self._descend(system, self._screen(system, start, [-1.2, 0.0, 1.0])[0])]
+        fits = [self._descend(system, self._screen(system, start, first.shifts)[0])]
         for family in self.families[1:]:
             # The first family has found the anisotropy. Smoother ones need shorter ranges, at times far shorter.
             start = replace(fits[0][0], family=family)
@@ -114,7 +114,7 @@ class Selection:
                 fits.append(system.settle(start, self.criterion))
         return fits
 
-    def _screen(self, system: System, hyper: Hyper, shifts: list[float]) -> Fit:
+    def _screen(self, system: System, hyper: Hyper, shifts: Sequence[float]) -> Fit:
         """The best of a few common factors on the ranges."""
         if hyper.family.fixed:
             return system.settle(replace(hyper, theta=hyper.family.start), self.criterion)

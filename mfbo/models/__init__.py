@@ -12,4 +12,15 @@ from mfbo.models._space_time.model import SpaceTimeGP
 from mfbo.models._space_time.planner import BudgetPlan
 from mfbo.models._validation import CrossValidation
 
-__all__ = ["BayesianPredictive", "ConjugatePrior", "CrossValidation", "LMCGP", "LMCEstimates", "LevelEstimates", "RecursiveAR1GP", "SpaceTimeEstimates", "SpaceTimeGP", "BudgetPlan"]
+__all__ = [
+    "BayesianPredictive",
+    "ConjugatePrior",
+    "CrossValidation",
+    "LMCGP",
+    "LMCEstimates",
+    "LevelEstimates",
+    "RecursiveAR1GP",
+    "SpaceTimeEstimates",
+    "SpaceTimeGP",
+    "BudgetPlan",
+]

@@ -370,7 +370,9 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         """
         version = int(state_dict.get("format_version", FORMAT_VERSION))
         if version > FORMAT_VERSION:
-            raise ValueError(f"`state_dict` has format {version}, newer than this mfbo's {FORMAT_VERSION}. Upgrade mfbo.")
+            raise ValueError(
+                f"`state_dict` has format {version}, newer than this mfbo's {FORMAT_VERSION}. Upgrade mfbo."
+            )
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
 
     def __getstate__(self) -> dict[str, Any]:

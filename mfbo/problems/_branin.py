@@ -27,7 +27,12 @@ class Mesh(_Branin):
     """A coarse mesh blends the function with a bowl. `levels` is 2 (1e4 and 1e8 nodes) or 3 (1e2, 1e3 and 1e8)."""
 
     def __init__(
-        self, noise_std: float | None = None, negate: bool = False, dtype: torch.dtype = torch.double, *, levels: int = 2
+        self,
+        noise_std: float | None = None,
+        negate: bool = False,
+        dtype: torch.dtype = torch.double,
+        *,
+        levels: int = 2,
     ) -> None:
         if levels not in (2, 3):
             raise ValueError(f"`levels` must be 2 or 3, got {levels!r}.")

@@ -68,6 +68,10 @@ def unfinished(situation: Situation, any_origin: bool = False) -> Entry | None:
         highest[entry.u.tobytes()] = entry
     for entry in reversed(highest.values()):
         wanted = entry.level < situation.top and (any_origin or entry.origin == "chosen")
-        if wanted and situation.space.allows(entry.u[None])[0] and situation.permitted(entry.u[None])[0, entry.level + 1]:
+        if (
+            wanted
+            and situation.space.allows(entry.u[None])[0]
+            and situation.permitted(entry.u[None])[0, entry.level + 1]
+        ):
             return Entry(entry.u, entry.level + 1, "pending", "chosen")
     return None

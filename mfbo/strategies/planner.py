@@ -62,12 +62,18 @@ class _Chooser:
                 return
             except Exception as error:  # noqa: BLE001 (a user's model can raise anything; the error is reported)
                 instead = "space-filling runs" if fallback else "the AR1 model"
-                result.problems.append(f"A model fit failed ({type(error).__name__}: {error}). Going on with {instead}.")
+                result.problems.append(
+                    f"A model fit failed ({type(error).__name__}: {error}). Going on with {instead}."
+                )
 
     def _fit(self, situation: Situation, surrogates: Surrogates, fallback: bool) -> Criterion:
         if situation.strategy == "auto" and not situation.chained and not fallback:
             self._levels = useful_levels(situation, surrogates)
-            self._result.dropped = [k for k in range(situation.top) if k not in self._levels and len(situation.having("done", [k])) >= LINK_RUNS]
+            self._result.dropped = [
+                k
+                for k in range(situation.top)
+                if k not in self._levels and len(situation.having("done", [k])) >= LINK_RUNS
+            ]
         levels = self._levels
         kind = "ar1" if fallback else model_kind(situation, levels)
         model, costs = surrogates.output(situation, kind, levels), [situation.costs[level] for level in levels]
@@ -90,14 +96,20 @@ class _Chooser:
         if self._criterion is not None:
             try:
                 entry = self._best(self._criterion, situation, rng, rationed=True)
-                if entry is not None and situation.strategy == "auto" and (margin := margin_against_polishing(situation, entry)):
+                if (
+                    entry is not None
+                    and situation.strategy == "auto"
+                    and (margin := margin_against_polishing(situation, entry))
+                ):
                     entry = self._best(self._criterion._demanding(margin), situation, rng, rationed=True)
                 if entry is None and not situation.having("pending"):
                     entry = self._best(self._criterion, situation, rng, rationed=False)
                 if entry is not None or situation.having("pending"):
                     return entry
             except (FloatingPointError, torch.linalg.LinAlgError) as error:
-                self._result.problems.append(f"The search for a run failed ({error}). Going on with space-filling runs.")
+                self._result.problems.append(
+                    f"The search for a run failed ({error}). Going on with space-filling runs."
+                )
                 self._criterion = None
         return self._without_model(situation, rng)
 
@@ -107,7 +119,9 @@ class _Chooser:
             return filler(situation, 0 if situation.climbs else self._levels[0], rng)
         return (unfinished(situation, any_origin=True) if situation.climbs else None) or filler(situation, first, rng)
 
-    def _best(self, criterion: Criterion, situation: Situation, rng: np.random.Generator, rationed: bool) -> Entry | None:
+    def _best(
+        self, criterion: Criterion, situation: Situation, rng: np.random.Generator, rationed: bool
+    ) -> Entry | None:
         whole = situation.climbs and isinstance(criterion, LogTopLevelEI)  # it picks a design to take all the way up
         criterion.set_X_pending(inputs(situation, situation.having("pending", None if whole else self._levels)))
 
@@ -118,11 +132,15 @@ class _Chooser:
             return torch.from_numpy(mask[:, self._levels])
 
         space = situation.space
-        found = best_run(criterion, torch.from_numpy(space.u) if isinstance(space, Pool) else Region(space), rng, allowed)
+        found = best_run(
+            criterion, torch.from_numpy(space.u) if isinstance(space, Pool) else Region(space), rng, allowed
+        )
         if found is None:
             return None
         u = found[0].numpy() + 0.0
-        return Entry(u, int(_next_levels(situation, u[None])[0]) if whole else self._levels[found[1]], "pending", "chosen")
+        return Entry(
+            u, int(_next_levels(situation, u[None])[0]) if whole else self._levels[found[1]], "pending", "chosen"
+        )
 
 
 def _next_levels(situation: Situation, designs: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from mfbo.kriging.regression import Prior
 from mfbo.kriging.selection import Selection
 from mfbo.models._ar1.level import Level, Solved
 from mfbo.models._ar1.options import LevelOptions
-from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
+from mfbo.models._ar1.priors import ConjugatePrior, least_shape, standardised, weak
 from mfbo.models._ar1.state import Fitted, Frame, LevelState
 from mfbo.models._data import Observations, bounding_box, noise_policy, spread
 
@@ -74,7 +74,7 @@ def _prior(level: Level) -> Prior:
 
 def _estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
     options, system = level.options, level.system(_prior(level))
-    families = options.families(level.frame.width)
+    families = options.families(level.frame.width, len(system))
     selection = Selection(families, noise_policy(options.noise, level.data), options.criterion, options.tolerance)
     if not search:
         hyper = selection.guess(system)
@@ -83,11 +83,10 @@ def _estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
     else:
         theta = previous.hyper.theta + np.log(previous.frame.width / level.frame.width)
         hyper = selection.fit(system, replace(previous.hyper, theta=theta))
-    if options.prior == "weak" and not hyper.family.fixed:
+    if options.prior == "weak":
         # Ranges fitted to the data make them look more predictable than new data will be. Each costs an observation.
-        paid = float(len(hyper.theta))
+        paid = 0.0 if hyper.family.fixed else len(hyper.theta)
         if options.kernel == "auto" and hyper.family.name == "gaussian":
             paid += max(0, len(system) - paid) * DISCOUNT
-        system = replace(system, prior=replace(system.prior, shape=-paid / 2))
-    degrees = max(1.5, system.prior.shape_after(len(system)))
-    return Fitted(level.frame, system.prior, hyper, degrees if system.closed else system.degrees(hyper))
+        system = replace(system, prior=replace(system.prior, shape=-paid / 2, least_shape=least_shape(len(system))))
+    return Fitted(level.frame, system.prior, hyper, system.degrees(hyper))

@@ -32,13 +32,14 @@ class LevelOptions:
     nugget: float | None
     tolerance: float
 
-    def families(self, width: Array) -> list[Family]:
-        """The kernels to compare, for inputs whose box has this width."""
+    def families(self, width: Array, rows: int) -> list[Family]:
+        """The kernels to compare, for inputs whose box has this width. A few rows cannot vouch for smoothness."""
         if isinstance(self.kernel, Kernel):
             return [Custom(self.kernel)]
         fixed = None if self.ranges is None else np.log(self.ranges / width)
-        shift = SMOOTHER if self.rho.size else 0.0
-        return [Stationary(each, len(width), self.range_prior, fixed, shift) for each in correlations(self.kernel)]
+        shift = SMOOTHER * float(np.clip((rows - 2) / 3, 0, 1)) if self.rho.size else 0.0
+        choices = correlations(self.kernel)[: 1 if rows < 4 else None]
+        return [Stationary(each, len(width), self.range_prior, fixed, shift) for each in choices]
 
 
 def parse(options: dict[str, Any], count: int, x: Tensor, known_noise: bool) -> list[LevelOptions]:

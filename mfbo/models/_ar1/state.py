@@ -62,7 +62,9 @@ class LevelState:
             return None, None
         if isinstance(kernel, Kernel) != (v["family"] < 0):
             raise ValueError("The loaded `state_dict` comes from a model with another `kernel`. Give the same one.")
-        family = Custom(kernel) if isinstance(kernel, Kernel) else Stationary(FAMILIES[int(v["family"])], len(v["theta"]))
+        family = (
+            Custom(kernel) if isinstance(kernel, Kernel) else Stationary(FAMILIES[int(v["family"])], len(v["theta"]))
+        )
         frame, prior = Frame(v["centre"], v["width"], v["offset"], v["scale"]), Prior(*(v[f"prior_{k}"] for k in PRIOR))
         hyper = Hyper(family, v["theta"], v["noise"], v["variance"], v["rho"])
         return Fitted(frame, prior, hyper, v["degrees"]), int(v["digest"])

@@ -43,7 +43,9 @@ def _starts(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], s
     def borrowing(order: Sequence[int], strength: float) -> Hyper:
         """Latent process `k` takes the kernel of the chain's level `order[k]`, where the options allow."""
         names = [chain.families[k].name for k in order]
-        families = [next((f for f in among if f.name == name), among[0]) for among, name in zip(choices, names, strict=True)]
+        families = [
+            next((f for f in among if f.name == name), among[0]) for among, name in zip(choices, names, strict=True)
+        ]
         thetas = np.array([f.start if f.fixed else chain.thetas[k] for f, k in zip(families, order, strict=True)])
         return Hyper(families, thetas, np.r_[np.full(count, chain.mixing[0]), strength * pattern], chain.noise)
 
@@ -70,7 +72,9 @@ def fit(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], signs
     """The best hyperparameters found, from the AR1 fit and the `m x m` signs of the outputs' correlations."""
     fits = _race(system, list(_starts(system, chain, choices, signs)), 12, keep=4, ranges=False)
     for evaluations, keep in ((15, 2), (30, 1)):
-        fits = _race(system, [hyper for hyper, loss in fits if loss < fits[0][1] + 10 + len(system.y) / 2], evaluations, keep)
+        fits = _race(
+            system, [hyper for hyper, loss in fits if loss < fits[0][1] + 10 + len(system.y) / 2], evaluations, keep
+        )
     if not fits:
         raise NotPSDError("The covariance is singular at every starting value. Use noise='learn'.")
     best = fits[0]
@@ -78,7 +82,9 @@ def fit(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], signs
         for family in (each for each in among if each.name != best[0].families[k].name):
             thetas = best[0].thetas.copy()
             thetas[k] += 0.0 if family.fixed else -0.7 if family.name == "gaussian" else 0.7
-            rival = replace(best[0], families=[*best[0].families[:k], family, *best[0].families[k + 1 :]], thetas=thetas)
+            rival = replace(
+                best[0], families=[*best[0].families[:k], family, *best[0].families[k + 1 :]], thetas=thetas
+            )
             best = min([best, *_race(system, [rival], 15, 1)], key=lambda fit: fit[1])
     for _ in range(4):  # each restart measures the couplings' standard errors anew
         before, best = best[1], Search(system, best[0]).run(TOLERANCE, 60)

@@ -37,7 +37,14 @@ from mfbo.models._regressors import Basis, Regressors
 from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 
-CHAIN = {"rho": "constant", "range_prior": True, "criterion": "restricted", "prior": "weak", "nugget": None, "tolerance": 0.01}
+CHAIN = {
+    "rho": "constant",
+    "range_prior": True,
+    "criterion": "restricted",
+    "prior": "weak",
+    "nugget": None,
+    "tolerance": 0.01,
+}
 
 
 class LMCGP(LevelledGP):
@@ -119,7 +126,8 @@ class LMCGP(LevelledGP):
         centre, width = bounding_box(data.x)
         offsets, scales = np.array([(solved.level.frame.offset, solved.level.frame.scale) for solved in chain]).T
         units = {"centre": centre, "width": width, "offsets": offsets, "scales": scales}
-        system, choices = self._system(data, units)[0], [each.families(width) for each in self._chain]
+        system = self._system(data, units)[0]
+        choices = [each.families(width, int(rows)) for each, rows in zip(self._chain, system.counts, strict=True)]
         hyper = chain_start(system, chain, choices, width)
         if search:
             x = torch.from_numpy(data.x).expand(len(chain), -1, -1)
@@ -145,7 +153,9 @@ class LMCGP(LevelledGP):
     def _build(self, data: Observations) -> Process:
         mixture, v = self._solve(data)
         latent = np.zeros(len(self.levels))
-        return Rescaled(mixture, torch.from_numpy(np.r_[v["offsets"], latent]), torch.from_numpy(np.r_[v["scales"], latent + 1]))
+        return Rescaled(
+            mixture, torch.from_numpy(np.r_[v["offsets"], latent]), torch.from_numpy(np.r_[v["scales"], latent + 1])
+        )
 
     def estimates(self) -> LMCEstimates:
         """`P`, the correlations between the outputs, and the other parameters."""
@@ -190,7 +200,9 @@ class LMCGP(LevelledGP):
             seed: Draws the random folds.
         """
         self._check_depth(depth)
-        index = int(self._fidelities(torch.tensor(self.target_fidelity if level is None else level, dtype=torch.float64)))
+        index = int(
+            self._fidelities(torch.tensor(self.target_fidelity if level is None else level, dtype=torch.float64))
+        )
         data, rows = self._observations()
         own = np.flatnonzero(data.s == index)
         held, blocks = [own[part] for part in make_folds(folds, rows[own], seed, "rows of that level")], []
@@ -198,11 +210,16 @@ class LMCGP(LevelledGP):
             below = (data.s < index) & (data.s > index - depth) & (match_rows(data.x, data.x[fold]) >= 0)
             blocks.append(np.r_[fold, np.flatnonzero(below)])
         mixture, v = self._solve(data)
-        results = [np.array(pair)[:, : len(fold)] for pair, fold in zip(held_out(mixture.regression, blocks), held, strict=True)]
+        results = [
+            np.array(pair)[:, : len(fold)]
+            for pair, fold in zip(held_out(mixture.regression, blocks), held, strict=True)
+        ]
         (errors, variances), order, scale = np.hstack(results), np.concatenate(held), v["scales"][index]
         return report(rows[order], data.y[order], errors * scale, variances * scale**2)
 
 
-def _regressors(trends: Sequence[Regressors], centre: Tensor, width: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+def _regressors(
+    trends: Sequence[Regressors], centre: Tensor, width: Tensor, x: Tensor, s: Tensor
+) -> tuple[Tensor, Tensor]:
     u = (x - centre) / width
     return u, torch.cat([trend(x, u) * (s == level).unsqueeze(-1) for level, trend in enumerate(trends)], dim=-1)

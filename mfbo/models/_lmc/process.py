@@ -7,10 +7,13 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from mfbo.kriging.correlations import MATERN52
 from mfbo.kriging.dense import Dense
+from mfbo.kriging.families import Stationary
 from mfbo.kriging.paths import Field
 from mfbo.kriging.process import Kriging, outer
 from mfbo.kriging.regression import Prior, Regression, later_nugget, solve_lower
+from mfbo.models._ar1.priors import least_shape, weak_squares
 from mfbo.models._lmc.system import Hyper, System
 
 Regressors = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -26,15 +29,29 @@ class Mixture(Dense):
 
     def __init__(self, system: System, hyper: Hyper, regressors: Regressors, x: Tensor, universal: bool) -> None:
         Rs, Q, count = system.correlations(hyper), system.loadings(hyper.mixing), system.coupling.count
-        self.x, self.s, self._u, self._regressors = x, torch.from_numpy(system.s), torch.from_numpy(system.u), regressors
-        self.jitter = torch.from_numpy(system.jitter(Q, hyper.noise))
+        dQ = system.jacobian(hyper.mixing)[..., : None if universal else 0]
         self._latents = [family.at(theta) for family, theta in zip(hyper.families, hyper.thetas, strict=True)]
-        self._Q = torch.from_numpy(np.vstack([Q, np.eye(count)]))
+        for output in np.flatnonzero(system.counts < 4) if universal and system.coupling.feeds_back else ():
+            # Other outputs fix this one's latent processes, and its own few rows cannot show that they do not suit it.
+            family, rows = Stationary(MATERN52, system.u.shape[1]), int(system.counts[output])
+            Rs.append(family.matrix(system.u, family.start)[0])
+            self._latents.append(family.at(family.start))
+            own = np.eye(count)[output] * np.sqrt(weak_squares(rows) / (2 * least_shape(rows) - 2))
+            Q, dQ = np.column_stack([Q, own]), np.pad(dQ, [(0, 0), (0, 1), (0, 0)])
+        self.x, self.s, self._u, self._regressors = (
+            x,
+            torch.from_numpy(system.s),
+            torch.from_numpy(system.u),
+            regressors,
+        )
+        self.jitter = torch.from_numpy(system.jitter(Q, hyper.noise))
+        self._Q = torch.from_numpy(np.vstack([Q, np.eye(*Q.shape)]))
         usual = hyper.noise + system.known @ system.members / system.counts.clip(1)
         self._noise = torch.from_numpy(np.r_[usual, np.zeros(count)])
-        self._nugget = torch.tensor([later_nugget(None, len(x), v) for v in self._Q.square().sum(1).tolist()], dtype=x.dtype)
+        self._nugget = torch.tensor(
+            [later_nugget(None, len(x), v) for v in self._Q.square().sum(1).tolist()], dtype=x.dtype
+        )
         self.regression = system.solve(Rs, Q, hyper.noise)
-        dQ = system.jacobian(hyper.mixing)[..., : None if universal else 0]
         weights, size = solve_lower(self.regression.factor, self.regression.residual, transposed=True), dQ.shape[-1]
         self._dQ = torch.from_numpy(np.vstack([dQ, np.zeros_like(dQ)]))
         # For each latent process: its share of the kriging weights, and then that share's derivatives.
@@ -45,7 +62,9 @@ class Mixture(Dense):
         H = np.column_stack([system.H, system.sensitivities(Rs, Q, dQ, weights)])
         precision = np.eye(size) * (1 + 1e-12 * np.square(solve_lower(self.regression.factor, H[:, -size:])).sum(0))
         prior = Prior(np.zeros(H.shape[1]), block_diag(system.prior.precision, precision))
-        self.kriging = Kriging.of(Regression(system.covariance(Rs, Q, hyper.noise), H, system.y, prior, np.zeros(size)), 1.0)
+        self.kriging = Kriging.of(
+            Regression(system.covariance(Rs, Q, hyper.noise), H, system.y, prior, np.zeros(size)), 1.0
+        )
 
     def kernel(self, x1: Tensor, s1: Tensor, x2: Tensor, s2: Tensor) -> Tensor:
         u1, u2, q1, q2 = self._regressors(x1, s1)[0], self._regressors(x2, s2)[0], self._Q[s1], self._Q[s2]

@@ -14,7 +14,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.kriging.regression import Prior, Regression, training_nugget
 from mfbo.kriging.search import minimise
-from mfbo.models._ar1.priors import weak_squares
+from mfbo.models._ar1.priors import least_shape, weak_squares
 
 LOG_NOISE_BOUNDS = (np.log(1e-12), np.log(10.0))
 
@@ -89,13 +89,16 @@ class System:
         variances, slopes = factor.diagonal().square(), (factor / factor.diagonal()).tril(-1)
         rows = torch.from_numpy(self.counts)
         seen = (rows - 1).clamp_min(0) / 2
-        paid = ((rows - 1 - (torch.arange(len(rows)) > 0).double() - self.u.shape[1]) / 2 - 1).clamp_min(0.5)
+        least = torch.tensor([least_shape(int(count)) for count in self.counts])
+        paid = ((rows - 1 - (torch.arange(len(rows)) > 0).double() - self.u.shape[1]) / 2).clamp_min(least) - 1
         shapes = (paid if widen else seen.clamp_min(1.5)) - seen
         squares = torch.tensor([weak_squares(int(count)) for count in self.counts])
         unknown = (rows < 2).unsqueeze(-1) & torch.ones_like(slopes, dtype=torch.bool).tril(-1)
         deviations = torch.where(unknown, slopes - 1, slopes / 10)
         limits = (mixing[: len(rows)].abs() - 12).clamp_min(0)
-        return (shapes * variances.log() + squares / (2 * variances)).sum() + (deviations.square().sum() + limits @ limits) / 2
+        return (shapes * variances.log() + squares / (2 * variances)).sum() + (
+            deviations.square().sum() + limits @ limits
+        ) / 2
 
 
 class Search:
@@ -112,7 +115,9 @@ class Search:
         moves = system.sensitivities(self._Rs, Q, system.jacobian(start.mixing), weights)
         curvatures, directions = np.linalg.eigh(moves.T @ precision @ moves / 2)
         self._steps = directions / np.sqrt(1 + curvatures.clip(0) / 4)
-        self.origin = np.r_[np.zeros(len(start.mixing)), np.log(start.noise[self._noisy]), start.thetas[self._free].ravel()]
+        self.origin = np.r_[
+            np.zeros(len(start.mixing)), np.log(start.noise[self._noisy]), start.thetas[self._free].ravel()
+        ]
         bounds = [(-np.inf, np.inf)] * len(start.mixing) + [LOG_NOISE_BOUNDS] * len(self._noisy)
         self._bounds = np.vstack([bounds, *(start.families[k].bounds for k in self._free)])
 

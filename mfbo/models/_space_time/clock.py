@@ -68,7 +68,9 @@ class SolverClock(Clock):
         at_one, decay, power, length, bend, nugget, floor = phi.exp().unbind()
         zeta = length * bend / (1 + bend) ** 2
         sigma, alpha = at_one * decay.exp(), decay ** (1 / power)
-        return dict(sigma=sigma, alpha=alpha, power=power, floor=floor * self._floor, zeta=zeta, eta=zeta * bend, nugget=nugget)  # noqa: C408
+        return dict(
+            sigma=sigma, alpha=alpha, power=power, floor=floor * self._floor, zeta=zeta, eta=zeta * bend, nugget=nugget
+        )  # noqa: C408
 
     @staticmethod
     def _deviation(v: dict[str, Tensor], t: Tensor) -> Tensor:
@@ -87,7 +89,11 @@ class SolverClock(Clock):
         return {name: float(value) * units.get(name, 1.0) for name, value in self._unpack(phi).items()}
 
     def field(self, phi: Tensor, dim: int, common: float, shape: torch.Size) -> Callable[[Tensor, Tensor], Tensor]:
-        v, own, shared = self._unpack(phi), fourier(*product_spectrum([dim, 1]), shape), fourier(*product_spectrum([1]), shape)
+        v, own, shared = (
+            self._unpack(phi),
+            fourier(*product_spectrum([dim, 1]), shape),
+            fourier(*product_spectrum([1]), shape),
+        )
 
         def errors(z: Tensor, t: Tensor) -> Tensor:
             a = (1 / (v["zeta"] + v["eta"] * t)).unsqueeze(-1)
@@ -118,8 +124,12 @@ class MonteCarloClock(Clock):
         # 1 / max(t, t') is the integral of 1 / v^2 over v beyond both. Huge frequencies make the runs independent.
         ends = torch.logspace(-6, 6, FEATURES, dtype=torch.float64)
         frequencies, phases = 1e9 * normal(dim, FEATURES), 2 * math.pi * torch.rand(FEATURES, dtype=torch.float64)
-        amplitudes = phi[0].exp() * (2 * math.log(1e12) / FEATURES / ends).sqrt().unsqueeze(-1) * normal(*shape, FEATURES, 1)
-        return lambda z, t: ((torch.cos(z.detach() @ frequencies + phases) * (ends > t.unsqueeze(-1))) @ amplitudes).squeeze(-1)
+        amplitudes = (
+            phi[0].exp() * (2 * math.log(1e12) / FEATURES / ends).sqrt().unsqueeze(-1) * normal(*shape, FEATURES, 1)
+        )
+        return lambda z, t: (
+            (torch.cos(z.detach() @ frequencies + phases) * (ends > t.unsqueeze(-1))) @ amplitudes
+        ).squeeze(-1)
 
 
 def scaled(t: Tensor, settling: float) -> Tensor:

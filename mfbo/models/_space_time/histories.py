@@ -25,7 +25,9 @@ def flatten(X: Any, histories: Any, times: Any) -> tuple[Tensor, Tensor, np.ndar
     """`train_X`, `train_Y` and each row's run, from `N x d` designs and ragged histories. NaN marks a missing value."""
     X = torch.as_tensor(X, dtype=torch.float64)
     if X.dim() != 2 or len(X) != len(histories) or not len(X):
-        raise InputDataError(f"`X` must be N x d with a row per history ({len(histories)}), got shape {tuple(X.shape)}.")
+        raise InputDataError(
+            f"`X` must be N x d with a row per history ({len(histories)}), got shape {tuple(X.shape)}."
+        )
     shared = times is None or (len(times) and np.ndim(times[0]) == 0)
     if not shared and len(times) != len(X):
         raise InputDataError(f"`times` must be one list for all runs, or one per run ({len(X)}); got {len(times)}.")
@@ -33,8 +35,14 @@ def flatten(X: Any, histories: Any, times: Any) -> tuple[Tensor, Tensor, np.ndar
     for run, history in enumerate(histories):
         y = np.asarray(history, dtype=float)
         if y.ndim != 1 or np.isinf(y).any() or np.isnan(y).all():
-            raise InputDataError(f"`histories[{run}]` must be a list with some numbers and no infinity. Remove the run.")
-        t = np.arange(1.0, len(y) + 1) if times is None else np.asarray(times[: len(y)] if shared else times[run], float)
+            raise InputDataError(
+                f"`histories[{run}]` must be a list with some numbers and no infinity. Remove the run."
+            )
+        t = (
+            np.arange(1.0, len(y) + 1)
+            if times is None
+            else np.asarray(times[: len(y)] if shared else times[run], float)
+        )
         if t.shape != y.shape:
             raise InputDataError(f"`times` has {t.size} values for the {len(y)} of `histories[{run}]`. Give one each.")
         blocks.append(np.column_stack([np.full(len(y), run), t, y])[~np.isnan(y)])
@@ -65,7 +73,9 @@ class Runs:
         y, noise = np.add.reduceat(data.y, firsts) / counts, np.add.reduceat(data.noise, firsts) / counts**2
         edges = np.r_[np.flatnonzero(new_run[firsts]), len(firsts)]
         if len(edges) > MAX_ROWS // 2:
-            raise InputDataError(f"`train_X` has {len(edges) - 1:,} designs, and the limit is {MAX_ROWS // 2 - 1:,}. Fit a subset.")
+            raise InputDataError(
+                f"`train_X` has {len(edges) - 1:,} designs, and the limit is {MAX_ROWS // 2 - 1:,}. Fit a subset."
+            )
         return cls(Observations(data.x[firsts], data.s[firsts], y, noise), rows[firsts], edges)
 
     def __len__(self) -> int:
@@ -121,7 +131,9 @@ class Runs:
             times += t[errors > 1e-3 * errors.max()][-1:].tolist()
         finite = self.data.s[(self.data.s > 0) & (self.data.s < CONVERGED)]
         stops = self.stops[(self.stops > 0) & (self.stops < CONVERGED)]
-        return next((float(np.median(each)) for each in (times, stops, finite) if len(each) and np.median(each) > 0), 1.0)
+        return next(
+            (float(np.median(each)) for each in (times, stops, finite) if len(each) and np.median(each) > 0), 1.0
+        )
 
     def telling(self, converged: np.ndarray) -> np.ndarray:
         """The converged runs whose errors can stand for all runs'. There are none if only the quick ones converged."""

@@ -112,7 +112,13 @@ class SpaceTimeGP(MultiFidelityGP):
 
     @classmethod
     def from_histories(
-        cls, X: Any, histories: Any, *, times: Any = None, converged: str | bool | Sequence[bool] | Tensor = "auto", **options: Any
+        cls,
+        X: Any,
+        histories: Any,
+        *,
+        times: Any = None,
+        converged: str | bool | Sequence[bool] | Tensor = "auto",
+        **options: Any,
     ) -> Self:
         """Build the model from one history per design.
 
@@ -178,15 +184,32 @@ class SpaceTimeGP(MultiFidelityGP):
         two_stage = len(runs.data) - len(runs) >= 20 if self._sampled else telling.any()
         scale = spread(finals) or spread(runs.data.y) or abs(finals[0]) or 1.0
         settling = runs.settling_time(converged & two_stage)
-        v = {"centre": centre, "width": width, "offset": finals.mean(), "scale": scale, "settling": settling, "two_stage": two_stage}
+        v = {
+            "centre": centre,
+            "width": width,
+            "offset": finals.mean(),
+            "scale": scale,
+            "settling": settling,
+            "two_stage": two_stage,
+        }
         system, families = self._system(digest, v), [Stationary(each, len(width)) for each in self._correlations]
         hyper = starting_point(families[0], system.clock.centre)
         if search:
-            standard = replace(runs, data=replace(runs.data, y=rounded((runs.data.y - v["offset"]) / scale), noise=runs.data.noise / scale**2))
+            standard = replace(
+                runs,
+                data=replace(
+                    runs.data, y=rounded((runs.data.y - v["offset"]) / scale), noise=runs.data.noise / scale**2
+                ),
+            )
             chosen = telling if two_stage else np.ones_like(telling)
             phi = fit_clock(system.clock, standard, chosen, converged & two_stage, settling)
             hyper = fit_space(replace(system, u=rounded(system.u), y=rounded(system.y)), families, phi, not two_stage)
-        return v | {"family": NAMES.index(hyper.family.name), "theta": hyper.theta, "space": hyper.space, "phi": hyper.phi}
+        return v | {
+            "family": NAMES.index(hyper.family.name),
+            "theta": hyper.theta,
+            "space": hyper.space,
+            "phi": hyper.phi,
+        }
 
     def _solve(self, digest: _Digest) -> tuple[Convergence, dict[str, Any]]:
         v = self.state.read() or self._choose(digest, search=False)
@@ -246,7 +269,9 @@ class SpaceTimeGP(MultiFidelityGP):
         parts = [np.sort(part) for part in make_folds(folds, runs.rows[runs.lasts], seed, "runs' last rows")]
         blocks = [np.flatnonzero(np.isin(digest.run, part)) for part in parts]
         results = zip(held_out(process.regression, blocks), blocks, strict=True)
-        errors, variances = np.hstack([np.array(pair)[:, np.isin(digest.kept[rows], runs.lasts)] for pair, rows in results])
+        errors, variances = np.hstack(
+            [np.array(pair)[:, np.isin(digest.kept[rows], runs.lasts)] for pair, rows in results]
+        )
         lasts = runs.lasts[np.concatenate(parts)]
         return report(runs.rows[lasts], runs.data.y[lasts], errors * v["scale"], variances * v["scale"] ** 2)
 
@@ -280,4 +305,6 @@ class SpaceTimeGP(MultiFidelityGP):
             raise ValueError("`lengths` is empty. List the times at which a run could stop.")
         checked = [number("lengths", length) for length in lengths]
         with threads_for(0):
-            return planner.plan(self, number("budget", budget), checked, bounds, one_of("criterion", criterion, planner.CRITERIA), seed)
+            return planner.plan(
+                self, number("budget", budget), checked, bounds, one_of("criterion", criterion, planner.CRITERIA), seed
+            )

@@ -43,7 +43,9 @@ def plan(
             f"{max(lengths):g}. Change it, or give other `lengths`."
         )
     rng, (low, high) = np.random.default_rng(seed), bounds
-    designs, probes = (low + (high - low) * torch.from_numpy(sobol(n, len(low), rng)) for n in (max(counts.values()), 512))
+    designs, probes = (
+        low + (high - low) * torch.from_numpy(sobol(n, len(low), rng)) for n in (max(counts.values()), 512)
+    )
     scores = {}
     for length, count in counts.items():
         X = model.target()._complete(designs[:count])

@@ -19,14 +19,24 @@ class Convergence(Dense):
     """Standardised outputs, over designs and times in the user's units."""
 
     def __init__(
-        self, system: System, hyper: Hyper, data: Observations, centre: Array, width: Array, settling: float, known: float
+        self,
+        system: System,
+        hyper: Hyper,
+        data: Observations,
+        centre: Array,
+        width: Array,
+        settling: float,
+        known: float,
     ) -> None:
         self.x, self.s, self.jitter = (torch.from_numpy(part) for part in (data.x, data.s, system.jitter(hyper)))
         self.regression = system.evaluate(hyper, gradient=False)[0]
         self.kriging = Kriging.of(self.regression, 1.0)
         self.clock, self.hyper, self._settling, self._known = system.clock, hyper, settling, known
         self._centre, self._width, self._phi = map(torch.from_numpy, (centre, width, hyper.phi))
-        self._response, self._rates = hyper.family.at(hyper.theta), torch.from_numpy(np.exp(-hyper.theta - hyper.space[1]))
+        self._response, self._rates = (
+            hyper.family.at(hyper.theta),
+            torch.from_numpy(np.exp(-hyper.theta - hyper.space[1])),
+        )
 
     def _unit(self, x: Tensor) -> Tensor:
         return (x - self._centre) / self._width

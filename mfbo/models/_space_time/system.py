@@ -84,7 +84,9 @@ class System:
         (cost, pull), time_penalty = hyper.family.penalty(hyper.theta), self.clock.penalty(phi)
         shape, squares = max(0.0, 1.5 - (count - 1) / 2), weak_squares(count) / (2 * hyper.variance)
         scores = hyper.space / SPACE_WIDTH
-        loss = regression.loss(1.0) + cost + time_penalty.item() + shape * hyper.space[0] + squares + scores @ scores / 2
+        loss = (
+            regression.loss(1.0) + cost + time_penalty.item() + shape * hyper.space[0] + squares + scores @ scores / 2
+        )
         if not gradient:
             return regression, loss, np.zeros(0)
         slope = regression.slope(1.0)
@@ -96,7 +98,11 @@ class System:
         dT = np.bincount((at[:, None] * len(T) + at).ravel(), (slope * across).ravel(), T.numel()).reshape(T.shape)
         dnoise = np.bincount(at, slope.diagonal(), len(T))
         total = (T * torch.from_numpy(dT)).sum() + noise @ torch.from_numpy(dnoise) + time_penalty
-        return regression, loss, np.r_[pull_response(response) + ranges + pull, space, torch.autograd.grad(total, phi)[0]]
+        return (
+            regression,
+            loss,
+            np.r_[pull_response(response) + ranges + pull, space, torch.autograd.grad(total, phi)[0]],
+        )
 
 
 def starting_point(family: Family, phi: Array) -> Hyper:
@@ -127,5 +133,7 @@ def _descend(system: System, start: Hyper, bounds: Array) -> tuple[Hyper, float]
         _, loss, gradient = system.evaluate(unpack(point))
         return loss, gradient * (bounds[:, 0] < bounds[:, 1])
 
-    point, loss = minimise(objective, np.r_[start.theta, start.space, start.phi], bounds, 1e-2 + len(system.y) * 1e-4, 80)
+    point, loss = minimise(
+        objective, np.r_[start.theta, start.space, start.phi], bounds, 1e-2 + len(system.y) * 1e-4, 80
+    )
     return unpack(point), loss
