@@ -18,6 +18,9 @@ Fit = tuple[Hyper, float]
 
 NOISE_EVIDENCE = 3.0
 """The nats by which noise must improve the likelihood before a level stops being interpolated."""
+FAINT = 1e-5
+"""Noise below this share of a level's variance needs half a nat more per row. A little of it flatters the Gaussian kernel
+on any smooth function."""
 LARGE = 250
 """Beyond this many rows, a search starts from the previous fit, or from a fit to a subset."""
 
@@ -70,7 +73,12 @@ class Selection:
         return finish(system, best, self.criterion, self.tolerance)
 
     def _score(self, system: System, fit: Fit) -> float:
-        return fit[1] + NOISE_EVIDENCE * (1 if fit[0].noise else 2 * _smooths(system, fit[0]))
+        """The loss, with a handicap for fits that do not interpolate."""
+        hyper, loss = fit
+        if not hyper.noise:
+            return loss + 2 * NOISE_EVIDENCE * _smooths(system, hyper)
+        faint = self.noise == "auto" and hyper.noise * hyper.variance < FAINT
+        return loss + NOISE_EVIDENCE + faint * len(system) / 2
 
     def _candidates(self, system: System) -> list[Fit]:
         fits = [] if self.noise == "learn" else self._each_family(system, 0.0)
@@ -95,7 +103,7 @@ class Selection:
             starts = [replace(previous, family=family) for family in self.families]
         else:
             rows = np.sort(np.random.default_rng(0).permutation(len(system))[: LARGE * 2 // 3])
-            fits = sorted(self._candidates(system[rows]), key=partial(self._score, system))
+            fits = sorted(self._candidates(system[rows]), key=partial(self._score, system[rows]))
             # Noise may show only in the whole data, which the last step looks for.
             starts = [hyper for hyper, _ in fits if (hyper.noise > 0) == (fits[0][0].noise > 0)]
         fits = sorted((self._screen(system, start, [0.0, -0.3]) for start in starts), key=_loss)
@@ -136,7 +144,8 @@ class Selection:
         """Two evaluations in place of a search: a little noise on the best fit, and much noise on a smooth one."""
         hyper = best[0]
         probes = [self._blurred(system, hyper), replace(hyper, theta=hyper.family.start, noise=0.03)]
-        return _smooths(system, hyper) or any(loss < best[1] + 1.0 for _, loss in self._settled(system, probes))
+        scores = (self._score(system, fit) for fit in self._settled(system, probes))
+        return _smooths(system, hyper) or any(score < best[1] + NOISE_EVIDENCE + 1.0 for score in scores)
 
 
 def finish(system: System, hyper: Hyper, criterion: Criterion, tolerance: float, kernel: bool = True) -> Hyper:

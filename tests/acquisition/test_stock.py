@@ -108,7 +108,7 @@ def test_a_constraint_from_a_model_list(case, pair):
     objective, constraints = GenericMCObjective(lambda Y, X=None: Y[..., 0]), [lambda Y: -Y[..., 1]]
     acquisition = qLogNoisyExpectedImprovement(pair, top(case)[0], sampler(), objective, constraints=constraints)
     assert optimize_acqf(acquisition, BOUNDS, 1, fixed_features={2: 8.0}, **QUICK)[0][0, 0] > 0.45
-    X, Y = case.points(2), torch.tensor([[0.3, 0.1], [0.2, -0.1]], dtype=torch.float64)
+    X, Y = project(case.points(2)), torch.tensor([[0.3, 0.1], [0.2, -0.1]], dtype=torch.float64)
     assert pair.fantasize(X, sampler(4)).posterior(X).mean.shape == (4, 2, 2)
     torch.testing.assert_close(pair.condition_on_observations([X, X], Y).posterior(X).mean, Y, atol=0.02, rtol=0)
 

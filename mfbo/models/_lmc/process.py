@@ -36,7 +36,7 @@ class Mixture(Dense):
             family, rows = Stationary(MATERN52, system.u.shape[1]), int(system.counts[output])
             Rs.append(family.matrix(system.u, family.start)[0])
             self._latents.append(family.at(family.start))
-            own = np.eye(count)[output] * np.sqrt(weak_squares(rows) / (2 * least_shape(rows) - 2))
+            own = np.eye(count)[output] * np.sqrt((weak_squares(rows) + 0.5) / (2 * least_shape(rows) - 2))
             Q, dQ = np.column_stack([Q, own]), np.pad(dQ, [(0, 0), (0, 1), (0, 0)])
         self.x, self.s, self._u, self._regressors = (
             x,
