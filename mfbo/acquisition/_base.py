@@ -44,7 +44,7 @@ class Criterion(AcquisitionFunction):
     """
 
     _log = True
-    X_pending: Tensor | None
+    X_pending: Any
 
     def __init__(
         self,
@@ -136,7 +136,7 @@ class Criterion(AcquisitionFunction):
         total = total + log_ei(mean, deviation, torch.maximum(best, rivals.amax(-2)) if count else best)
         return total.logsumexp(-1) - math.log(total.shape[-1])
 
-    def _log_costs(self, costs: Tensor | Model, x: Tensor) -> Tensor:
+    def _log_costs(self, costs: Any, x: Tensor) -> Tensor:
         """The log cost of `batch x d` designs at each level; it broadcasts against `batch x m`."""
         if isinstance(costs, Tensor):
             return costs.to(x).log()
@@ -183,7 +183,7 @@ class Criterion(AcquisitionFunction):
     def _penalty(self, x: Tensor, index: Tensor) -> Tensor | float:
         return 0.0
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The `batch_shape` values of `batch_shape x q x (d+1)` runs."""
         if X.shape[-1] != self._width:

@@ -62,7 +62,7 @@ class LogStepOrStop(Criterion):
     """Top-level expected improvement over the cost still to pay for it (equation 33).
 
     A design passes through the levels in order, so the fidelity column must hold its next level: the lowest for a new
-    design. Any other run gets a very low value. Continuous optimisers cannot land on a partly run design: use `propose`.
+    design. Any other run gets a very low value. Only `propose` can land on a partly run design.
 
     Args:
         model: A multi-fidelity model.

@@ -20,7 +20,7 @@ _NODES = (torch.exp(-0.5 * _EDGES**2) / math.sqrt(2 * math.pi)).diff() / _MASSES
 
 
 class LogScreeningIndex(Criterion):
-    """Expected top-level improvement per unit cost of a plan: make this run, and go on to the top only if it looks good.
+    """Expected top-level improvement per unit cost of making this run, and going on only if it looks good.
 
     The threshold for going on is the one that maximises the ratio, which makes it the Gittins index of the two steps.
     At the top level it is EI over the cost. A cheap run beats that only where it can change the decision. Pending runs

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -110,7 +111,7 @@ def _nearby(criterion: Criterion, region: Region, rng: np.random.Generator) -> A
     return u[box.allows(u)]
 
 
-def _climb(objective: Callable[[Tensor], Tensor], starts: Array, box: Box, held: np.ndarray) -> Array:
+def _climb(objective: Any, starts: Array, box: Box, held: np.ndarray) -> Array:
     options: dict = {"maxiter": ITERATIONS}
     above, equal = [], []
     if box.polytope is None:

@@ -1,1 +1,1 @@
-"""Ask and tell, storage, and `minimize`. The public names are in `mfbo` itself. Importing this does not import torch."""
+"""Ask and tell, storage, and `minimize`. The public names are in `mfbo` itself. It loads torch only to ask."""

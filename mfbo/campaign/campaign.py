@@ -10,19 +10,11 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from mfbo.campaign.arguments import check_budget, check_policy, check_problem, positive
 from mfbo.campaign.outcomes import read_outcome
 from mfbo.campaign.records import Row, Trial
 from mfbo.campaign.result import Result, dropped_note
-from mfbo.campaign.settings import (
-    FUNCTION,
-    Policy,
-    Problem,
-    check_budget,
-    check_policy,
-    check_problem,
-    differences,
-    positive,
-)
+from mfbo.campaign.settings import FUNCTION, Policy, Problem, differences
 from mfbo.campaign.snapshot import Snapshot, trial_of
 from mfbo.campaign.store import CampaignFileError, Store, Tables
 from mfbo.designs._spaces import Bounds

@@ -42,8 +42,8 @@ def minimize(
 
     Args:
         functions: One per level, from least to most accurate. Each gets the design as a 1-D array (as a dict, if
-            `bounds` or `candidates` is one), and returns what `Campaign.tell` takes; a dict may add the measured `"cost"`. With
-            `checkpoints`, one function `(x, start, stop)` that returns the history of those iterations.
+            `bounds` or `candidates` is one), and returns what `Campaign.tell` takes; a dict may add the measured
+            `"cost"`. With `checkpoints`, one function `(x, start, stop)` that returns those iterations' history.
         bounds, costs, budget: As for `Campaign`.
         workers: How many runs to make at once; in local processes, unless `executor` is given.
         executor: Makes the runs, such as Dask's `client.get_executor()`.

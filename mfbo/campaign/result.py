@@ -65,7 +65,7 @@ class Result:
         runs, best = self._contenders, self._best_seen
         disagree = len({(run.x.tobytes(), run.y) for run in runs}) > len({run.x.tobytes() for run in runs})
         if best is None or not (self._snapshot.policy.noisy or disagree):
-            return best, best and best.y
+            return best, None if best is None else best.y
         from mfbo.campaign.analysis import posterior_means
 
         means = posterior_means(self._snapshot, runs)

@@ -38,7 +38,7 @@ def run_of(problem: Problem, row: Row) -> Run:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """`notes` has the `dropped` levels and the `problems` that asks have met. `builder` is the user's model function."""
+    """`notes` has the `dropped` levels and the `problems` that asks have met. `builder` is a `model=` function."""
 
     problem: Problem
     policy: Policy

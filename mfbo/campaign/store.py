@@ -22,7 +22,7 @@ class CampaignFileError(OSError):
 
 
 class Tables:
-    """Reads and writes within one transaction. Each value is JSON with a checksum, as SQLite's own checks miss those."""
+    """Reads and writes within one transaction. Each value is JSON with a checksum, which SQLite does not keep."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._sql = connection.execute

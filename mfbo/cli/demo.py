@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import asdict
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -11,18 +12,22 @@ from mfbo.cli.commands import Reply
 BUDGETS = {"mesh": 12, "duct": 12, "forrester": 8, "monte-carlo": 16, "time-step": 14, "hartmann6": 20, "useless": 25}
 
 
+def _by_name(function: Any, design: dict[str, float]) -> float:
+    return function(list(design.values()))
+
+
 def demo(arguments: Namespace) -> Reply:
     """Optimise a test problem, beside single-fidelity EGO on the same budget. duct is a table of real CFD runs."""
     from mfbo import problems
 
     name, budget = arguments.problem, BUDGETS[arguments.problem]
     kind = getattr(problems, name.title().replace("-", ""))
-    problem = kind(seed=arguments.seed) if kind is problems.MonteCarlo else kind()
+    problem: Any = kind(seed=arguments.seed) if kind is problems.MonteCarlo else kind()
     functions = problem.functions
     options: dict[str, Any] = {"costs": problem.costs, "budget": budget, "seed": arguments.seed}
     if name == "duct":
         options |= {"candidates": dict(zip(problem.names, problem.candidates.T, strict=True)), "objective": "speed_std"}
-        functions = [lambda named, f=f: f(list(named.values())) for f in functions]
+        functions = [partial(_by_name, function) for function in functions]
         options |= {"levels": ["coarse", "medium", "fine"]}
     else:
         options["bounds"] = problem.design_bounds

@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where: print(f"mfbo: warning: {message}", file=sys.stderr)  # type: ignore[misc]
+            warnings.showwarning = lambda message, *where: print(f"mfbo: warning: {message}", file=sys.stderr)
             reply = arguments.run(arguments)
     except (ValueError, OSError, ImportError) as error:
         text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)

@@ -14,6 +14,7 @@ from mfbo.cli.numbers import parse_number
 from mfbo.cli.tables import read_table
 from mfbo.cli.text import fold, read_text
 from mfbo.designs import Categorical, Integer, Real
+from mfbo.designs._spaces import MAX_POOL
 
 PLAIN = (
     "budget",
@@ -29,7 +30,6 @@ PLAIN = (
     "initial",
     "seed",
 )
-MOST_CANDIDATES = 100_000
 
 
 class _Mistake(ValueError):
@@ -129,7 +129,7 @@ def _linear(entry: Any, names: list[str]) -> Any:
 
 def _candidates(path: Path, encoding: str | None) -> dict[str, list[float]]:
     """A pool with one column per variable. Its header is the early row with the most cells that begin with a letter."""
-    table = read_table(path, encoding, lambda cells: sum(cell[:1].isalpha() for cell in cells), MOST_CANDIDATES)
+    table = read_table(path, encoding, lambda cells: sum(cell[:1].isalpha() for cell in cells), MAX_POOL)
     at = {name: i for i, name in enumerate(table.header) if name and table.column(name) == i}
     mark, columns = table.decimal(list(at.values())), {name: list[float]() for name in at}
     for line, cells in table.rows:

@@ -12,7 +12,7 @@ from mfbo.designs._samplers import Sampler, latin_hypercube
 from mfbo.designs._variables import Array, Categorical, Integer, Real, Variable
 
 Bounds = Sequence[Any] | Mapping[str, Any] | Array
-MAX_POOL = 1_000_000
+MAX_POOL = 100_000
 
 
 class Space(ABC):
@@ -86,7 +86,7 @@ class Box(Space):
         return np.where(self.discrete, self.encode(self.decode(u)), u) if self.discrete.any() else u
 
     def allows(self, u: Array) -> np.ndarray:
-        inside = (np.abs(self.snap(u) - u) < 1e-9).all(1)
+        inside = np.asarray((np.abs(self.snap(u) - u) < 1e-9).all(1))
         return inside if self.polytope is None else inside & self.polytope.contains(u)
 
     def from_uniform(self, uniform: Array) -> Array:

@@ -128,4 +128,5 @@ class TensorMatern52(Correlation):
 MATERN52, GAUSSIAN = Matern52(), Gaussian()
 # Saved models store a position in this tuple: append, never reorder.
 FAMILIES: tuple[Correlation, ...] = (MATERN52, GAUSSIAN, TensorMatern52())
+NAMES = [family.name for family in FAMILIES]
 BY_NAME = {family.name: family for family in FAMILIES}

@@ -167,7 +167,7 @@ class Search:
             gradient.append(np.array([hyper.noise * slope.trace()]))
         if not system.closed:
             gradient.append(np.array([direct - np.vdot(slope, system.foreign(hyper.rho)) / variance]))
-        if self._rho:
+        if self._rho and system.carried is not None:
             through_covariance = system.G.T @ ((slope + slope.T) * system.carried @ (system.G @ hyper.rho)) / variance
             through_mean = regression.coefficient_slope(variance)[-len(hyper.rho) :]
             gradient.append((through_covariance + through_mean) @ self._steps)

@@ -122,7 +122,7 @@ class Regression:
         return float(determinant + self.shape * np.log(variance) + self.squares / (2 * variance))
 
     def slope(self, variance: float, restricted: bool = True) -> Array:
-        """The derivative of `loss` in `K`, gathered into one triangle: `d loss = sum(slope * dK)` for symmetric `dK`."""
+        """The derivative of `loss` in `K`, in one triangle: `d loss = sum(slope * dK)` for symmetric `dK`."""
         columns = self.residual[:, None] / np.sqrt(variance)
         if restricted:
             columns = np.column_stack([columns, self.basis @ self.spread])
@@ -150,7 +150,7 @@ class Regression:
         """`n / 2` times the log of the sum of squared leave-one-out errors, and its derivative in `K`."""
         precision, weights = self.projection()
         errors = weights / precision.diagonal()
-        total = max(errors @ errors, 1e-300)
+        total = max(float(errors @ errors), 1e-300)
         pull = len(errors) / total * errors / precision.diagonal()
         slope = (precision * (pull * errors)) @ precision - np.outer(precision @ pull, weights)
         return len(errors) / 2 * float(np.log(total)), slope

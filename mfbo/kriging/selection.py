@@ -19,8 +19,8 @@ Fit = tuple[Hyper, float]
 NOISE_EVIDENCE = 3.0
 """The nats by which noise must improve the likelihood before a level stops being interpolated."""
 FAINT = 1e-5
-"""Noise below this share of a level's variance needs half a nat more per row. A little of it flatters the Gaussian kernel
-on any smooth function."""
+"""Noise below this share of a level's variance needs half a nat more per row. A little of it flatters the Gaussian
+kernel on any smooth function."""
 LARGE = 250
 """Beyond this many rows, a search starts from the previous fit, or from a fit to a subset."""
 

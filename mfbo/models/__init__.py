@@ -13,14 +13,18 @@ from mfbo.models._space_time.planner import BudgetPlan
 from mfbo.models._validation import CrossValidation
 
 __all__ = [
+    "LMCGP",
     "BayesianPredictive",
+    "BudgetPlan",
     "ConjugatePrior",
     "CrossValidation",
-    "LMCGP",
     "LMCEstimates",
     "LevelEstimates",
     "RecursiveAR1GP",
     "SpaceTimeEstimates",
     "SpaceTimeGP",
-    "BudgetPlan",
 ]
+
+# Pickles then name these by their public path, and outlive any change of the private layout.
+for _saved in (ConjugatePrior, LMCGP, RecursiveAR1GP, SpaceTimeGP):
+    _saved.__module__ = __name__

@@ -4,7 +4,7 @@ import copy
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -136,7 +136,7 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         """A BoTorch model over the `d` design columns, at the target fidelity."""
         return TargetModel(self)
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -275,7 +275,7 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         noise = exact(noise).expand(torch.broadcast_shapes(noise.shape, (*X.shape[:-1], 1)))
         if not hasattr(self, "outcome_transform") or self._warps_outputs:
             return noise
-        return self.outcome_transform.untransform(torch.zeros_like(noise), noise, X=exact(X))[1]
+        return cast(Tensor, self.outcome_transform.untransform(torch.zeros_like(noise), noise, X=exact(X))[1])
 
     def _all_data(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """The training data and the observations added since."""
@@ -284,7 +284,7 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         if not self._added:
             return self._X, self._Y, self._Yvar
         blocks = [_Added(self._X, self._Y, self._Yvar), *self._added]
-        X, Y = (torch.cat([block[i].detach() for block in blocks]) for i in (0, 1))
+        X, Y = torch.cat([block.X for block in blocks]).detach(), torch.cat([block.Y for block in blocks]).detach()
         if self._Yvar is None:
             return X, Y, None
         noise = [self._usual_noise(block.X) if block.noise is None else block.noise.detach() for block in blocks]
@@ -361,19 +361,19 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         self._like = fn(self._like)
         return self
 
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], strict: bool = True, keep_transforms: bool = True, assign: bool = False
-    ) -> Any:
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, *args: Any, **kwargs: Any) -> Any:
         """Take hyperparameters from a model with the same options, which may have had other data.
 
-        The values are always copied into float64, and the transforms always take the loaded state.
+        The values are always copied into float64 and the transforms always take the loaded state, whatever `assign`
+        and `keep_transforms` say.
         """
-        version = int(state_dict.get("format_version", FORMAT_VERSION))
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"`state_dict` has format {version}, newer than this mfbo's {FORMAT_VERSION}. Upgrade mfbo."
-            )
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
+        if version > FORMAT_VERSION:
+            raise ValueError(f"`state_dict` has format {version}, newer than {FORMAT_VERSION}. Upgrade mfbo.")
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __getstate__(self) -> dict[str, Any]:
         # Only arguments and hyperparameters, so that a pickle is small and independent of the classes' insides.

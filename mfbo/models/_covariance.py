@@ -11,6 +11,8 @@ from mfbo.kriging.process import Process, Projection
 
 EAGER_POINTS = 256
 CHUNK = 1024
+ROUNDING = 0.02
+"""The share of the nugget that keeps a joint covariance positive definite. BoTorch's jitter ignores units."""
 
 
 def _floor(process: Process, x: Tensor, s: Tensor, variance: Tensor) -> Tensor:
@@ -41,6 +43,8 @@ def _with_diagonal(process: Process, points: Projection, diagonal: Tensor) -> Te
 def joint(process: Process, X: Tensor, x: Tensor, s: Tensor, noise: Tensor, batched: bool) -> tuple[Tensor, Any]:
     """The mean and the covariance operator, with `noise` on its diagonal, in the dtype and on the device of `X`."""
     count = s.shape[-1]
+    if count > 1:
+        noise = noise + ROUNDING * process.nugget(x, s)
     if 1 < count <= EAGER_POINTS:
         points = process.project(x, s)
         mean = points.mean

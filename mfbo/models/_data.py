@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 

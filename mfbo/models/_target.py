@@ -1,5 +1,6 @@
 """A multi-fidelity model seen at its target fidelity."""
 
+from operator import methodcaller
 from typing import Any
 
 import torch
@@ -56,7 +57,7 @@ class TargetModel(GP, GPyTorchModel, FantasizeMixin):
         fidelity = X.new_full((*X.shape[:-1], 1), self.model.target_fidelity)
         return torch.cat([X[..., :column], fidelity, X[..., column:]], dim=-1)
 
-    def posterior(
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -87,5 +88,8 @@ class TargetModel(GP, GPyTorchModel, FantasizeMixin):
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         return self.model.custom_fit(mll)
 
-    def load_state_dict(self, state_dict: Any, strict: bool = True, **kwargs: Any) -> Any:
+    def load_state_dict(self, state_dict: Any, strict: bool = True, *args: Any, **kwargs: Any) -> Any:
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
+
+    def __reduce__(self) -> Any:
+        return methodcaller("target"), (self.model,)  # keeps this private class's name out of pickles

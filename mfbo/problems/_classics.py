@@ -31,10 +31,11 @@ class Hartmann6(MultiFidelityProblem):
 
     def __init__(self, noise_std: float | None = None, negate: bool = False, dtype: torch.dtype = torch.double) -> None:
         super().__init__(noise_std, negate, dtype)
-        self._wells = Hartmann(dim=6)
+        wells = Hartmann(dim=6)
+        self._widths, self._centres = wells.get_buffer("A"), wells.get_buffer("P")
 
     def _levels(self, x: Tensor) -> list[Tensor]:
-        depths = torch.exp(-(self._wells.A.to(x) * (x.unsqueeze(-2) - self._wells.P.to(x) / 1e4) ** 2).sum(-1))
+        depths = torch.exp(-(self._widths.to(x) * (x.unsqueeze(-2) - self._centres.to(x) / 1e4) ** 2).sum(-1))
         return [-depths @ x.new_tensor(weights) for weights in ([1.1, 1.1, 2.7, 3.4], [1.0, 1.2, 3.0, 3.2])]
 
 

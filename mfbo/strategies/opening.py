@@ -8,7 +8,7 @@ from mfbo.designs._spaces import Pool
 from mfbo.strategies.situation import LINK_RUNS, Entry, Situation, cost_to_top
 
 CHEAP_DESIGNS = ((10, 1.5), (20, 0.5))
-"""The lowest level starts with 10 designs per input if 1.5 top-level runs pay for them, and with 20 if half of one does."""
+"""The lowest level starts with up to 10 designs per input for 1.5 top-level runs, or up to 20 for half of one."""
 
 
 def initial_sizes(situation: Situation) -> list[int]:

@@ -83,7 +83,7 @@ def dying_once(marker):
         except FileExistsError:
             time.sleep(0.02)
             return x[0]
-        os.kill(os.getpid(), signal.SIGKILL)
+        return os.kill(os.getpid(), signal.SIGKILL)
 
     return [function, lambda x: (x[0] - 0.3) ** 2]
 

@@ -27,7 +27,7 @@ def test_the_range_of_the_cheap_level(criterion, theta):
 def test_example_1():
     low, top, rmse = example(forrester, (0.25, 0.8))
     assert low.trend.item() == pytest.approx(-3.515005, abs=5e-7)
-    assert low.Q / (11 - 1) == pytest.approx(36.73429, abs=5e-6)
+    assert pytest.approx(36.73429, abs=5e-6) == low.Q / (11 - 1)
     assert [*top.rho, *top.trend] == pytest.approx([2, 20, -20], abs=1e-8)
     assert rmse == pytest.approx(0.056157, abs=5e-7)
 

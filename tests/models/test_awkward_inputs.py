@@ -58,7 +58,7 @@ def test_row_order_does_not_matter_and_covariances_are_positive_semi_definite(ma
     points = torch.cat([X[::3], at(np.random.default_rng(seed).random((10, 2)), np.arange(10) % 2)])
     first, second = moments(make(X, Y).fit(), points), moments(make(X[order], Y[order]).fit(), points)
     np.testing.assert_array_equal(first[0], second[0])
-    assert np.linalg.eigvalsh(first[1])[0] > -1e-8
+    assert np.linalg.eigvalsh(first[1])[0] > 0
 
 
 @pytest.mark.parametrize("gap", [0.0, 1e-9])
@@ -158,3 +158,10 @@ def test_a_level_without_data(make, levels):
 def test_bad_data(make, spoil, message):
     with pytest.raises(InputDataError, match=message):
         make(*spoil(*data()))
+
+
+def test_a_smooth_function_in_large_units_can_be_sampled_at_its_own_data(make):
+    X, Y = data(top=CHEAP[::2])
+    points = torch.cat([X, X + torch.tensor([1e-5, 0])])
+    samples = make(X, 1e6 * Y).fit().posterior(points).rsample(torch.Size([4]))
+    np.testing.assert_allclose(samples[:, : len(Y)] / 1e6, Y.expand(4, -1, -1), atol=1e-2)

@@ -11,9 +11,10 @@ from mfbo.kriging.regression import Prior
 from mfbo.kriging.selection import Selection
 from mfbo.models._ar1.level import Level, Solved
 from mfbo.models._ar1.options import LevelOptions
-from mfbo.models._ar1.priors import ConjugatePrior, least_shape, standardised, weak
+from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
 from mfbo.models._ar1.state import Fitted, Frame, LevelState
 from mfbo.models._data import Observations, bounding_box, noise_policy, spread
+from mfbo.models._weak_prior import least_shape
 
 DISCOUNT = 1 / 3
 """The share of its rows that a level does not count if the Gaussian kernel was chosen for it. Hardly any function is

@@ -10,6 +10,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.regression import Prior
 from mfbo.models._options import number
 from mfbo.models._regressors import Regressors
+from mfbo.models._weak_prior import weak_squares
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,17 +53,7 @@ def standardised(prior: ConjugatePrior, matrix: Array, origin: Array, unit: floa
     """The same prior on internal coefficients `c`, where the user's are `matrix @ c + origin`."""
     mean, covariance = prior._arrays()
     precision = matrix.T @ np.linalg.solve(covariance, matrix) / unit**2
-    return Prior(np.linalg.solve(matrix, mean - origin), precision, prior.shape, prior.scale / unit**2)
-
-
-def weak_squares(rows: int) -> float:
-    """What the default prior adds to a standardised level's sum of squares."""
-    return 2 / (rows - 1) ** 3 if rows > 1 else 1.0
-
-
-def least_shape(rows: int) -> float:
-    """The floor on a fitted level's `a`. Two or three rows, which rho and the trend almost fit, get wide intervals."""
-    return 1.1 if rows in (2, 3) else 1.5
+    return Prior(np.linalg.solve(matrix, mean - origin).astype(float), precision, prior.shape, prior.scale / unit**2)
 
 
 def weak(trend: Regressors, rho: Regressors, rows: int, coverage: float) -> Prior:

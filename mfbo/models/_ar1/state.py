@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import torch
 from gpytorch.kernels import Kernel
 
-from mfbo.kriging.correlations import FAMILIES, Array
+from mfbo.kriging.correlations import FAMILIES, NAMES, Array
 from mfbo.kriging.families import Custom, Stationary
 from mfbo.kriging.likelihood import Hyper
 from mfbo.kriging.regression import Prior
 from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._state import State
 
-NAMES = [family.name for family in FAMILIES]
 PRIOR = ("mean", "precision", "shape", "scale", "least_shape")
 
 

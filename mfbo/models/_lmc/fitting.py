@@ -1,4 +1,4 @@
-"""A race among starting points. The likelihood has a mode for each way of sharing the outputs among latent processes."""
+"""A race among starting points. The likelihood has a mode for each way of sharing out the latent processes."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

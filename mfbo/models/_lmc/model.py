@@ -14,7 +14,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from mfbo.kernels._coupling import Coupling, Structure
-from mfbo.kriging.correlations import FAMILIES
+from mfbo.kriging.correlations import FAMILIES, NAMES
 from mfbo.kriging.dense import held_out
 from mfbo.kriging.families import Stationary
 from mfbo.kriging.process import Process, Rescaled
@@ -24,7 +24,7 @@ from mfbo.kriging.threads import threads_for
 from mfbo.models._ar1.fitting import solve
 from mfbo.models._ar1.level import process_of
 from mfbo.models._ar1.options import parse
-from mfbo.models._ar1.state import NAMES, LevelState
+from mfbo.models._ar1.state import LevelState
 from mfbo.models._covariance import joint, marginals
 from mfbo.models._data import Observations, bounding_box, match_rows
 from mfbo.models._levelled import LevelledGP
@@ -50,8 +50,8 @@ CHAIN = {
 class LMCGP(LevelledGP):
     """Co-kriging of outputs that need form no hierarchy: each is a mix of latent processes, one per output.
 
-    The outputs are the levels of the fidelity column. They may have any designs, units and signs; `target()` is the last.
-    `trend`, `kernel`, `ranges` and `noise` take one value for all, or a list with one per level.
+    The outputs are the levels of the fidelity column. They may have any designs, units and signs. `target()` is
+    the last. `trend`, `kernel`, `ranges` and `noise` take one value for all, or a list with one per level.
 
     Args:
         train_X: `n x (d+1)` designs with a fidelity column, in any units.
@@ -61,7 +61,7 @@ class LMCGP(LevelledGP):
         outcome_transform: A BoTorch outcome transform. The model needs none.
         fidelity_feature: The index of the fidelity column.
         levels: All values of that column, if some have no data yet.
-        structure: `"markovian"` (each output feeds the next), `"symmetric"` (`P` is symmetric, with a unit diagonal), or
+        structure: `"markovian"` (each output feeds the next), `"symmetric"` (so is `P`, with a unit diagonal), or
             a graph in which cycles are allowed: a list of `(source, target)` positions in `levels`, or a dict from such
             edges to names, where edges of the same name share their coefficient.
         trend: `"constant"`, `"linear"`, `"quadratic"`, or a function from `n x d` designs to `n x p` regressors.

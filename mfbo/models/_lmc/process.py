@@ -13,8 +13,8 @@ from mfbo.kriging.families import Stationary
 from mfbo.kriging.paths import Field
 from mfbo.kriging.process import Kriging, outer
 from mfbo.kriging.regression import Prior, Regression, later_nugget, solve_lower
-from mfbo.models._ar1.priors import least_shape, weak_squares
 from mfbo.models._lmc.system import Hyper, System
+from mfbo.models._weak_prior import least_shape, weak_squares
 
 Regressors = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps designs and fidelities to inputs in the unit box, and to the regressors of all trends."""

@@ -14,7 +14,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.kriging.regression import Prior, Regression, training_nugget
 from mfbo.kriging.search import minimise
-from mfbo.models._ar1.priors import least_shape, weak_squares
+from mfbo.models._weak_prior import least_shape, weak_squares
 
 LOG_NOISE_BOUNDS = (np.log(1e-12), np.log(10.0))
 

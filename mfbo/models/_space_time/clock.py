@@ -50,8 +50,8 @@ class Clock(ABC):
 
 
 class SolverClock(Clock):
-    """`phi` is, in logs: the deviation at time 1, its decay until then, the power, the time range at time 1, the bend of
-    the time axis, the relative nugget, and the floor. These are far less entangled than the paper's parameters.
+    """`phi` is, in logs: the deviation at time 1, its decay until then, the power, the time range at time 1, the bend
+    of the time axis, the relative nugget, and the floor. These are less entangled than the paper's parameters.
     """
 
     independent = False
@@ -68,9 +68,8 @@ class SolverClock(Clock):
         at_one, decay, power, length, bend, nugget, floor = phi.exp().unbind()
         zeta = length * bend / (1 + bend) ** 2
         sigma, alpha = at_one * decay.exp(), decay ** (1 / power)
-        return dict(
-            sigma=sigma, alpha=alpha, power=power, floor=floor * self._floor, zeta=zeta, eta=zeta * bend, nugget=nugget
-        )  # noqa: C408
+        decline = {"sigma": sigma, "alpha": alpha, "power": power, "floor": floor * self._floor}
+        return decline | {"zeta": zeta, "eta": zeta * bend, "nugget": nugget}
 
     @staticmethod
     def _deviation(v: dict[str, Tensor], t: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ class SpaceTimeEstimates:
         mean, variance, kernel, ranges: Of the converged response.
         error_ranges: The `d` length scales of the error's Matérn 5/2 correlation `r` across designs.
         common: The share of the error that all designs have in common: `r_x = common + (1 - common) r`.
-        time: `SpaceTimeKernel`'s `sigma`, `alpha`, `power`, `floor`, `zeta` and `eta`, and the `nugget` as a share of the
-            error's variance. For a Monte Carlo error, `MonteCarloKernel`'s `variance`; the two above are then unused.
+        time: `SpaceTimeKernel`'s `sigma`, `alpha`, `power`, `floor`, `zeta` and `eta`, and the `nugget` as a share of
+            the error's variance. For a Monte Carlo error, `MonteCarloKernel`'s `variance`; the two above are unused.
         two_stage: Whether the time parameters came from the runs' own histories alone. Otherwise the fit was joint.
         designs: The `N x d` designs of the runs.
         converged: Which of them count as converged.
@@ -45,7 +45,8 @@ def describe(each: SpaceTimeEstimates) -> str:
     lines = [
         f"{len(each.designs)} runs, {int(each.converged.sum())} converged; {len(each.rows)} rows used; "
         f"{'two-stage' if each.two_stage else 'joint'} fit",
-        f"  response mean {each.mean:.5g}, variance {each.variance:.4g}, {each.kernel} kernel, ranges {row(each.ranges)}",
+        f"  response mean {each.mean:.5g}, variance {each.variance:.4g}",
+        f"           {each.kernel} kernel, ranges {row(each.ranges)}",
         f"  time     {', '.join(f'{name} {value:.3g}' for name, value in each.time.items())}",
     ]
     if "sigma" in each.time:

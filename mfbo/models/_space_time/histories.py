@@ -126,7 +126,7 @@ class Runs:
     def settling_time(self, converged: np.ndarray) -> float:
         """About when the converged runs' errors have fallen a thousandfold, or else how long a typical run is."""
         times = []
-        for t, y in map(self.of_run, np.flatnonzero(converged)):
+        for t, y in map(self.of_run, np.flatnonzero(converged).tolist()):
             errors = np.abs(y - y[-1])
             times += t[errors > 1e-3 * errors.max()][-1:].tolist()
         finite = self.data.s[(self.data.s > 0) & (self.data.s < CONVERGED)]

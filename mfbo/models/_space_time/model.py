@@ -12,13 +12,12 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
 from mfbo.kernels._space_time import CONVERGED, check_times
-from mfbo.kriging.correlations import FAMILIES
+from mfbo.kriging.correlations import FAMILIES, NAMES
 from mfbo.kriging.dense import held_out
 from mfbo.kriging.families import Stationary
 from mfbo.kriging.process import Process, Rescaled
 from mfbo.kriging.selection import rounded
 from mfbo.kriging.threads import threads_for
-from mfbo.models._ar1.state import NAMES
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._data import MAX_ROWS, Observations, bounding_box, match_rows, spread
 from mfbo.models._options import correlations, number, one_of

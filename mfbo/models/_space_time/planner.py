@@ -35,7 +35,7 @@ class BudgetPlan:
 def plan(
     model: MultiFidelityGP, budget: float, lengths: Sequence[float], bounds: Tensor, criterion: str, seed: int
 ) -> BudgetPlan:
-    """Variances do not depend on the values observed, so each length is scored by conditioning on made-up last values."""
+    """Variances do not depend on the values, so each length is scored by conditioning on made-up last values."""
     counts = {length: int(budget / length + 1e-9) for length in lengths if 1 <= budget / length + 1e-9 < MOST_RUNS + 1}
     if not counts:
         raise ValueError(

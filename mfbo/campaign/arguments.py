@@ -1,0 +1,174 @@
+"""Checks that turn a campaign's arguments into its settings."""
+
+import math
+import numbers
+import secrets
+import warnings
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mfbo.campaign.settings import FUNCTION, KINDS, Policy, Problem
+from mfbo.designs._spaces import Box, Pool
+from mfbo.designs._variables import Categorical
+from mfbo.strategies.situation import MODELS, STRATEGIES, climbs, cost_to_top, money
+
+MAX_VARIABLES, MAX_LEVELS = 200, 50
+
+
+def positive(name: str, value: Any, zero: bool = False) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not real or value < 0 or (value == 0 and not zero):
+        raise ValueError(f"`{name}` must be a finite number {'of at least' if zero else 'above'} 0, got {value!r}.")
+    return float(value)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def _listed(name: str, value: Any, what: str) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(value, list | tuple | range) or not 0 < len(value) <= MAX_LEVELS:
+        raise ValueError(f"`{name}` must be a list with {what} per level (at most {MAX_LEVELS}), got {value!r}.")
+    return list(value)
+
+
+def _whole(value: Any, least: int) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def check_problem(
+    *,
+    bounds: Any,
+    candidates: Any,
+    input_constraints: Any,
+    costs: Any,
+    levels: Any,
+    checkpoints: Any,
+    objective: Any,
+    maximize: Any,
+    constraints: Any,
+    chained: Any,
+) -> Problem:
+    if (bounds is None) == (candidates is None):
+        raise ValueError("Give either `bounds`, to search a box, or `candidates`, to search a pool.")
+    if bounds is None and input_constraints is not None:
+        raise ValueError("`input_constraints` applies to `bounds`. Remove the infeasible rows from `candidates`.")
+    space = Pool(candidates) if bounds is None else Box(bounds, input_constraints)
+    if space.width > MAX_VARIABLES:
+        raise ValueError(
+            f"`bounds` or `candidates` has {space.width} variables and choices; the limit is {MAX_VARIABLES}."
+        )
+    if checkpoints is not None:
+        checkpoints = _listed("checkpoints", checkpoints, "an iteration count")
+        if not all(_whole(each, 1) for each in checkpoints) or any(a >= b for a, b in pairwise(checkpoints)):
+            raise ValueError(f"`checkpoints` must be increasing positive whole numbers, got {checkpoints}.")
+        checkpoints = [int(each) for each in checkpoints]
+        costs = np.diff([0, *checkpoints]) if costs is None else costs
+    costs = [positive("costs", cost) for cost in _listed("costs", costs, "the cost of a run")]
+    if checkpoints is not None and len(checkpoints) != len(costs):
+        raise ValueError(f"`costs` has {len(costs)} entries. Give one per checkpoint, or leave it out.")
+    chained = _flag("chained", chained) or checkpoints is not None
+    if not chained and any(a > b for a, b in pairwise(costs)):
+        warnings.warn(
+            f"`costs` {costs} fall with the level. The order may be reversed: cheapest comes first.", stacklevel=3
+        )
+    names = _listed("levels", [str(k) for k in range(len(costs))] if levels is None else levels, "a name")
+    if (
+        len(names) != len(costs)
+        or not all(isinstance(name, str) and name for name in names)
+        or len(set(names)) < len(names)
+    ):
+        raise ValueError(f"`levels` must be {len(costs)} distinct names, one per cost, got {levels!r}.")
+    limits = _limits({} if constraints is None else constraints)
+    taken = [*space.names, objective, *(name for name, _, _ in limits)]
+    if not all(isinstance(name, str) and name.strip() for name in taken) or len(set(taken)) < len(taken):
+        raise ValueError(f"The variables, `objective` and `constraints` need distinct names, got {taken}.")
+    return Problem(
+        **_plain_space(space),
+        costs=costs,
+        levels=names,
+        checkpoints=checkpoints,
+        objective=objective,
+        maximize=_flag("maximize", maximize),
+        constraints=limits,
+        chained=chained,
+    )
+
+
+def _limits(constraints: Any) -> list[list[Any]]:
+    remedy = "Give {name: (lower, upper)} with lower below upper, and None for one that is missing"
+    if not isinstance(constraints, Mapping):
+        raise ValueError(f"`constraints` is {constraints!r}. {remedy}.")
+    limits = []
+    for name, pair in constraints.items():
+        ends = [-math.inf, math.inf]
+        if isinstance(pair, list | tuple) and len(pair) == 2:
+            ends = [default if end is None else end for end, default in zip(pair, ends, strict=True)]
+        if not all(isinstance(end, numbers.Real) for end in ends) or not ends[0] < ends[1] or np.isinf(ends).all():
+            raise ValueError(f"`constraints` has {name!r}: {pair!r}. {remedy}.")
+        limits.append([name, *_plain_ends(ends)])
+    return limits
+
+
+def _plain_ends(ends: Any) -> list[float | None]:
+    return [float(end) if math.isfinite(end) else None for end in ends]
+
+
+def _plain_space(space: Box | Pool) -> dict[str, Any]:
+    if isinstance(space, Pool):
+        return {
+            "bounds": None,
+            "candidates": dict(zip(space.names, space.x.T.tolist(), strict=True)),
+            "input_constraints": None,
+        }
+    bounds: list[dict[str, Any]] = []
+    for name, variable in zip(space.names, space.variables, strict=True):
+        kind = next(key for key, value in KINDS.items() if type(variable) is value)
+        if isinstance(variable, Categorical):
+            bounds.append({"name": name, "kind": kind, "choices": list(variable.choices)})
+        else:
+            ends = {"low": float(variable.low), "high": float(variable.high), "log": bool(variable.log)}
+            bounds.append({"name": name, "kind": kind, **ends})
+    linear, rows = space.polytope, None
+    if linear is not None:
+        rows = {"A": linear.A.tolist(), "lower": _plain_ends(linear.lower), "upper": _plain_ends(linear.upper)}
+    return {"bounds": bounds, "candidates": None, "input_constraints": rows}
+
+
+def check_policy(
+    problem: Problem, *, budget: Any, strategy: Any, model: Any, noisy: Any, initial: Any, seed: Any
+) -> Policy:
+    if not isinstance(strategy, str) or strategy not in STRATEGIES:
+        raise ValueError(f"`strategy` must be one of {list(STRATEGIES)}, got {strategy!r}.")
+    if not callable(model) and (not isinstance(model, str) or model not in MODELS):
+        raise ValueError(f"`model` must be one of {list(MODELS)} or a function (train_X, train_Y), got {model!r}.")
+    if isinstance(model, str) and model == "space-time" and problem.checkpoints is None:
+        raise ValueError("model='space-time' needs `checkpoints`: the iteration counts at which a run can pause.")
+    if strategy == "cost-weighted-ei" and problem.chained:
+        raise ValueError("strategy='cost-weighted-ei' picks levels freely, which chained levels forbid. Use 'auto'.")
+    if seed is not None and not _whole(seed, 0):
+        raise ValueError(f"`seed` must be a whole number of at least 0, or None, got {seed!r}.")
+    if initial is not None:
+        initial = _listed("initial", initial, "a number of designs")
+        if len(initial) != len(problem.costs) or not all(_whole(size, 0) and size <= 10_000 for size in initial):
+            raise ValueError(f"`initial` must be {len(problem.costs)} whole numbers from 0 to 10,000, got {initial}.")
+        if problem.chained and any(a < b for a, b in pairwise(initial)):
+            raise ValueError(f"`initial` must not grow with the level when levels are chained, got {initial}.")
+        initial = [int(size) for size in initial]
+    seed = secrets.randbits(32) if seed is None else int(seed)
+    budget = check_budget(problem, strategy, budget)
+    return Policy(budget, strategy, FUNCTION if callable(model) else model, _flag("noisy", noisy), initial, seed)
+
+
+def check_budget(problem: Problem, strategy: str, budget: Any) -> float:
+    climbing = climbs(strategy, problem.chained)
+    least = cost_to_top(list(map(money, problem.costs)), 0 if climbing else len(problem.costs) - 1, climbing)
+    if money(positive("budget", budget)) < least:
+        raise ValueError(f"`budget` is {budget}, below the {float(least):g} that one top-level result costs. Raise it.")
+    return float(budget)
