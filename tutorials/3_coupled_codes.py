@@ -41,7 +41,8 @@ for name, each in {"coupled": model, "alone": RecursiveAR1GP(train_X[-8:], train
 figure = plots.cross_validation(model)
 
 # %% [markdown]
-# Each latent process is what one code adds of its own.
+# Each latent process is what one code adds of its own. Within a loop, the data cannot tell which code adds which, so
+# the last two may come out swapped, with other couplings and the same predictions.
 
 # %%
 import matplotlib.pyplot as plt  # noqa: E402

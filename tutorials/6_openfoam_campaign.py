@@ -27,7 +27,9 @@ def solve(mesh, design):
 
 
 # Threads will do, as each run is a process of its own. On a cluster, connect the client to its scheduler.
-cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None)
+cluster = LocalCluster(
+    n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+)
 client, folder = Client(cluster), tempfile.TemporaryDirectory()
 search = partial(
     mfbo.minimize,
@@ -35,6 +37,7 @@ search = partial(
     bounds=dict(zip(duct_solver.NAMES, duct_solver.BOUNDS.T, strict=True)),
     costs=[1 / 16, 1 / 4, 1],
     budget=3 if quick else 20,
+    initial=[8, 0, 1] if quick else [24, 8, 1],  # by default, a middle mesh as dear as this one is left out
     levels=list(duct_solver.MESHES),
     objective="speed_std",
     constraints={"pressure_drop": (None, -45)},

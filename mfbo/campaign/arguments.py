@@ -88,7 +88,7 @@ def check_problem(
     limits = _limits({} if constraints is None else constraints)
     taken = [*space.names, objective, *(name for name, _, _ in limits)]
     if not all(isinstance(name, str) and name.strip() for name in taken) or len(set(taken)) < len(taken):
-        raise ValueError(f"The variables, `objective` and `constraints` need distinct names, got {taken}.")
+        raise ValueError(f"The variables, `objective` and `constraints` need distinct, non-empty names, got {taken}.")
     return Problem(
         **_plain_space(space),
         costs=costs,

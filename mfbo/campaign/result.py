@@ -121,6 +121,8 @@ class Result:
             failed = f" ({level.failed} failed)" if level.failed else ""
             link = "" if level.correlation is None else f", correlation with the top level {level.correlation:.2f}"
             lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}")
+            if not level.runs and self.best is not None and self._snapshot.policy.strategy == "auto":
+                lines[-1] += " (too dear for an initial design; `initial` can give it one)"
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *self.notes])
 
 

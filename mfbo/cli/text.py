@@ -44,6 +44,9 @@ def _unmarked(path: Path, raw: bytes) -> str:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
+        readable = raw.decode("utf-8", "replace")
+        if sum(c > "\x7f" for c in readable) >= 2 * readable.count("\ufffd"):  # UTF-8 with a stray byte, to report
+            return "utf-8"
         warnings.warn(
             f"{path} is not UTF-8, and is read as Windows-1252. Give --encoding if that is wrong.", stacklevel=2
         )

@@ -204,3 +204,8 @@ def test_the_demo_compares_with_ego_and_saves_a_plot(run):
         words in text for words in ("best speed_std", "level coarse:", "single-fidelity EGO", "closer to the optimum")
     )
     assert Path("mfbo-duct.png").exists()
+
+
+def test_a_stray_byte_is_reported_and_not_taken_for_a_code_page(run):
+    Path("runs.csv").write_bytes(RUNS.encode() + b"\x93")
+    assert "line 4: this is not utf-8" in run("add p.db runs.csv")[2]

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from tests.helpers import condition, moments
+from tests.helpers import Case, condition, moments
 
 
 def assert_same(first, second, X, atol=1e-10):
@@ -138,3 +139,14 @@ def test_construct_inputs(case):
     data = SupervisedDataset(case.X.roll(1, 1), case.Y, feature_names=["s", "a", "b"], outcome_names=["y"])
     model = case.kind(**case.kind.construct_inputs(data, fidelity_features=[0]), **case.options).fit()
     assert_same(model.target(), case.model.target(), case.points(3)[:, :2])
+
+
+@pytest.mark.parametrize("name", ["ar1", "lmc", "space-time"])
+def test_a_version_1_model_predicts_what_it_did_when_it_was_saved(name):
+    saved = torch.load(Path(__file__).parents[1] / "fixtures" / "models-v1.pt", weights_only=False)[name]
+    rebuilt = Case(name).build()
+    rebuilt.load_state_dict(saved["state_dict"])
+    for model in (saved["model"], rebuilt, pickle.loads(pickle.dumps(rebuilt.target())).model):
+        mean, covariance = moments(model, saved["X"])
+        np.testing.assert_allclose(np.c_[mean, covariance], np.c_[saved["mean"], saved["covariance"]], atol=1e-7)
+    assert b"mfbo.models._" not in pickle.dumps(rebuilt.target())
