@@ -1,4 +1,4 @@
-"""Nested space-filling designs (Le Gratiet and Garnier, section 5.3)."""
+"""Nested space-filling designs (Le Gratiet, recursive paper, section 5.3)."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise

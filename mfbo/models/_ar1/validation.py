@@ -26,7 +26,7 @@ def held_out(levels: Sequence[Solved], folds: Sequence[np.ndarray], depth: int) 
 
 
 class _Downdate:
-    """Removes rows from a solved level through blocks of its inverse (Le Gratiet and Garnier, Proposition 3)."""
+    """Removes rows from a solved level through blocks of its inverse (Le Gratiet, Proposition 3)."""
 
     def __init__(self, solved: Solved) -> None:
         self.solved, regression = solved, solved.regression
