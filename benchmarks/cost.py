@@ -24,8 +24,11 @@ def seeds_for(method, case, arguments):
     return range(arguments.first_seed, arguments.first_seed + count)
 
 
-def quartiles(costs):
-    """The median and the nearest observed quartiles, which stay defined when some costs are infinite."""
+def cell(runs, case):
+    """The median with the nearest observed quartiles. If half never arrived, the median cost at which they stopped."""
+    costs = [run["cost"] for run in runs]
+    if np.isinf(np.median(costs)):
+        return f"over {np.median([np.dot(run['runs'], case.costs) for run in runs if np.isinf(run['cost'])]):.0f}"
     low, high = np.quantile(costs, [0.25, 0.75], method="nearest")
     return f"{np.median(costs):.1f} ({low:.1f} to {high:.1f})" if len(costs) > 1 else f"{costs[0]:.1f}"
 
@@ -41,6 +44,8 @@ def plot(traces, path):
             curves = [np.array([[0.0, np.inf], *run["curve"]]) for run in runs]
             regrets = [curve[np.searchsorted(curve[:, 0], costs, "right") - 1, 1] for curve in curves]
             low, middle, high = np.quantile(np.maximum(regrets, floor), [0.25, 0.5, 0.75], axis=0, method="nearest")
+            ended = np.median([np.inf if np.isfinite(run["cost"]) else np.dot(run["runs"], case.costs) for run in runs])
+            low, middle, high = (np.where(costs <= ended, values, np.nan) for values in (low, middle, high))
             colour = f"C{list(METHODS).index(method)}"
             (lines[method],) = axes.step(costs, middle, color=colour, where="post", lw=2.5 if method == "auto" else 1.2)
             axes.fill_between(costs, low, high, color=colour, alpha=0.08, step="post")
@@ -66,14 +71,18 @@ def main(arguments):
                 traces[name][1].setdefault(method, []).append(run)
     costs = {name: {m: [run["cost"] for run in runs] for m, runs in each.items()} for name, (_, each) in traces.items()}
     print("Median cost (quartiles)\n")
-    rows = [[name, *(quartiles(c[m]) if m in c else "" for m in arguments.methods)] for name, c in costs.items()]
+    rows = [
+        [name, *(cell(each[m], case) if m in each else "" for m in arguments.methods)]
+        for name, (case, each) in traces.items()
+    ]
     table(["problem", *arguments.methods], rows)
     if "baseline" in arguments.methods:
         print("Ratio to the baseline\n")
         others = [method for method in arguments.methods if method != "baseline"]
         medians = {name: {method: float(np.median(c)) for method, c in each.items()} for name, each in costs.items()}
         rows = [
-            [name, *(f"{c[m] / c['baseline']:.2f}" if m in c else "" for m in others)] for name, c in medians.items()
+            [name, *(f"{c[m] / c['baseline']:.2f}" if np.isfinite(c.get(m, np.inf)) else "" for m in others)]
+            for name, c in medians.items()
         ]
         table(["problem", *others], rows)
     plot(traces, arguments.out / ("regret-held-out.png" if arguments.held_out else "regret.png"))

@@ -34,8 +34,8 @@ class Mixture(Dense):
         for output in np.flatnonzero(system.counts < 4) if universal and system.coupling.feeds_back else ():
             # Other outputs fix this one's latent processes, and its own few rows cannot show that they do not suit it.
             family, rows = Stationary(MATERN52, system.u.shape[1]), int(system.counts[output])
-            Rs.append(family.matrix(system.u, family.start)[0])
-            self._latents.append(family.at(family.start))
+            Rs.append(family.matrix(system.u, family.start - np.log(2))[0])
+            self._latents.append(family.at(family.start - np.log(2)))
             own = np.eye(count)[output] * np.sqrt((weak_squares(rows) + 0.5) / (2 * least_shape(rows) - 2))
             Q, dQ = np.column_stack([Q, own]), np.pad(dQ, [(0, 0), (0, 1), (0, 0)])
         self.x, self.s, self._u, self._regressors = (
