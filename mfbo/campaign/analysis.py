@@ -71,3 +71,11 @@ def correlation_with_top(snapshot: Snapshot, level: int) -> float | None:
     values = np.array([seen.get(each.u.tobytes(), value) for each, value in zip(top, values, strict=True)])
     targets = np.array([each.values[0] for each in top])
     return float(np.corrcoef(values, targets)[0, 1]) if spread(values) and spread(targets) else None
+
+
+def looks_noisy(snapshot: Snapshot) -> bool:
+    """Whether the top level's runs show noise. A jump looks the same, so this only prompts the user."""
+    situation = snapshot.situation()
+    if len(situation.having("done", [situation.top])) < 5:
+        return False
+    return Surrogates().output(situation, "ar1", _modelled_levels(snapshot)).estimates()[-1].noise > 0

@@ -60,11 +60,16 @@ class Result:
         sign = -1 if self.maximize else 1
         return min(self._contenders, key=lambda run: sign * (run.y or 0.0), default=None)
 
+    @property
+    def _noisy(self) -> bool:
+        runs = self._contenders
+        disagree = len({(run.x.tobytes(), run.y) for run in runs}) > len({run.x.tobytes() for run in runs})
+        return self._snapshot.policy.noisy or disagree
+
     @cached_property
     def _choice(self) -> tuple[Run | None, float | None]:
         runs, best = self._contenders, self._best_seen
-        disagree = len({(run.x.tobytes(), run.y) for run in runs}) > len({run.x.tobytes() for run in runs})
-        if best is None or not (self._snapshot.policy.noisy or disagree):
+        if best is None or not self._noisy:
             return best, None if best is None else best.y
         from mfbo.campaign.analysis import posterior_means
 
@@ -113,7 +118,11 @@ class Result:
 
     def summary(self) -> str:
         """The best design, and each level's runs, cost and correlation with the top level, as text."""
-        lines = ["no feasible top-level run yet"]
+        from mfbo.campaign.analysis import looks_noisy
+
+        lines, notes = ["no feasible top-level run yet"], list(self.notes)
+        if not self._noisy and looks_noisy(self._snapshot):
+            notes.append("The top level looks noisy. If it is, give noisy=True, so that a lucky run does not win.")
         if self.best is not None:
             values = (f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.best.params.items())
             lines = [f"best {self._snapshot.problem.objective} = {self.fun:.6g} at {', '.join(values)}"]
@@ -123,7 +132,7 @@ class Result:
             lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}")
             if not level.runs and self.best is not None and self._snapshot.policy.strategy == "auto":
                 lines[-1] += " (too dear for an initial design; `initial` can give it one)"
-        return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *self.notes])
+        return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
 
 
 def dropped_note(name: str) -> str:

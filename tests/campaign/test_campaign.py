@@ -71,11 +71,14 @@ def test_measured_costs_are_charged_and_the_budget_can_be_raised():
 
 
 def test_a_noisy_top_level_is_judged_by_the_posterior_mean():
-    campaign, x = mfbo.Campaign(**LINE, noisy=True), np.linspace(0, 1, 41)
+    campaign, untold, x = mfbo.Campaign(**LINE, noisy=True), mfbo.Campaign(**LINE), np.linspace(0, 1, 41)
     y = 4 * (x - 0.3) ** 2 + 0.2 * np.random.default_rng(0).normal(size=41)
     y[26] = y.min() - 0.01
     for design, value in zip(x, y, strict=True):
         campaign.add([design], 1, value)
+        untold.add([design], 1, value)
+    assert untold.result().fun == y.min()
+    assert "noisy=True" in untold.result().summary()
     assert campaign.result().x[0] == pytest.approx(0.3, abs=0.1)
     assert campaign.result().fun == pytest.approx(0, abs=0.15)
 
