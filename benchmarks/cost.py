@@ -81,7 +81,13 @@ def main(arguments):
         others = [method for method in arguments.methods if method != "baseline"]
         medians = {name: {method: float(np.median(c)) for method, c in each.items()} for name, each in costs.items()}
         rows = [
-            [name, *(f"{c[m] / c['baseline']:.2f}" if np.isfinite(c.get(m, np.inf)) else "" for m in others)]
+            [
+                name,
+                *(
+                    f"{c[m] / c['baseline']:.2f}" if np.isfinite(c.get(m, np.inf) + c["baseline"]) else ""
+                    for m in others
+                ),
+            ]
             for name, c in medians.items()
         ]
         table(["problem", *others], rows)
