@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.analytic import _log_ei_helper
+from botorch.exceptions import UnsupportedError
 from botorch.utils.probability.utils import log_ndtr, log_prob_normal_in
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
@@ -15,7 +16,12 @@ DRAWS = 128
 
 def moments(model: Any, X: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
     """The `batch x q` mean and `batch x q x q` covariance, free of the floor that GPyTorch puts under `.variance`."""
-    distribution = model.posterior(X, **options).distribution
+    distribution = getattr(model.posterior(X, **options), "distribution", None)
+    if distribution is None:
+        raise UnsupportedError(
+            "These criteria need a Gaussian posterior, which `model` does not give. In place of a nonlinear "
+            "`outcome_transform`, transform `train_Y` yourself."
+        )
     return distribution.mean.double(), distribution.lazy_covariance_matrix.to_dense().double()
 
 

@@ -3,7 +3,9 @@ import pytest
 import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models import GenericDeterministicModel
+from botorch.models.transforms import Log
 from botorch.optim import optimize_acqf_mixed
 from scipy.optimize import brentq
 from scipy.stats import norm
@@ -186,3 +188,8 @@ def test_a_pool_runs_out(shifted):
 def test_bad_arguments(shifted, call, message):
     with pytest.raises(ValueError, match=message):
         call(shifted)
+
+
+def test_a_posterior_that_is_not_gaussian_is_refused():
+    with pytest.raises(UnsupportedError, match="transform `train_Y` yourself"):
+        LogTopLevelEI(RecursiveAR1GP(*stack(([0.0, 1.0], [1.0, 2.0])), outcome_transform=Log()))
