@@ -9,6 +9,7 @@ import torch
 from mfbo.campaign.result import Result
 from mfbo.designs._spaces import Box
 from mfbo.designs._variables import Array, Categorical, Integer, Real, Variable
+from mfbo.kernels._space_time import CONVERGED
 from mfbo.models import CrossValidation, SpaceTimeGP
 
 try:
@@ -127,7 +128,7 @@ def slices(source: Any, x: Any = None) -> Figure:
     variables: list[Variable] = [Real(c.min(), c.max() if np.ptp(c) else c.max() + 1) for c in designs.T]
     middle = (designs.min(0) + designs.max(0)) / 2
     levels = model.levels.tolist() if hasattr(model, "levels") else [float(np.median(column)), model.target_fidelity]
-    labels, output = [f"{level:g}" if level < 1e30 else "converged" for level in levels], "y"
+    labels, output = [f"{level:g}" if level < CONVERGED else "converged" for level in levels], "y"
     if isinstance(source, Result):
         problem = source._snapshot.problem
         names, output, middle = problem.space.names, problem.objective, designs[-1] if source.x is None else source.x
@@ -175,11 +176,11 @@ def histories(source: Any, runs: int = 10) -> Figure:
     designs, times, y = _data(model)
     _, run_of_row = np.unique(designs, axis=0, return_inverse=True)
     stops = np.zeros(run_of_row.max() + 1)
-    np.maximum.at(stops, run_of_row, np.where(times < 1e30, times, 0.0))
-    end = model.target_fidelity if model.target_fidelity < 1e30 else 1.2 * stops.max()
+    np.maximum.at(stops, run_of_row, np.where(times < CONVERGED, times, 0.0))
+    end = model.target_fidelity if model.target_fidelity < CONVERGED else 1.2 * stops.max()
     figure, axes = plt.subplots(figsize=(7, 4.4), layout="constrained")
     for k, run in enumerate(np.argsort(stops)[np.unique(np.linspace(0, len(stops) - 1, runs).round().astype(int))]):
-        rows = np.flatnonzero((run_of_row == run) & (times < 1e30))
+        rows = np.flatnonzero((run_of_row == run) & (times < CONVERGED))
         rows = rows[np.argsort(times[rows])]
         axes.plot(
             times[rows], y[rows], color=f"C{k % 10}", marker="o", markevery=[-1], ms=4, label=None if k else "run"

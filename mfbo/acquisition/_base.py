@@ -16,7 +16,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mfbo.acquisition._gaussian import given_others, log_ei, log_within, moments, normals
-from mfbo.kernels._levels import level_indices, sorted_levels, split
+from mfbo.kernels._levels import join, level_indices, sorted_levels, split
 
 Constraint = tuple[Model, float | None, float | None]
 Costs = Sequence[float] | Tensor | Model
@@ -115,10 +115,7 @@ class Criterion(AcquisitionFunction):
         return moments(self.model, X, posterior_transform=self.posterior_transform)
 
     def _at(self, x: Tensor, fidelity: Tensor) -> Tensor:
-        """Insert a fidelity column, which broadcasts against the rows of `x`."""
-        shape = torch.broadcast_shapes(x.shape[:-1], fidelity.shape)
-        x, column = x.expand(*shape, -1), fidelity.to(x).expand(shape).unsqueeze(-1)
-        return torch.cat([x[..., : self._column], column, x[..., self._column :]], dim=-1)
+        return join(x, fidelity, self._column)
 
     def _log_gain(self, x: Tensor, others: Tensor, levels: Tensor, best: Tensor) -> Tensor:
         """The `batch x len(levels)` log expected improvement that `x` adds to the other runs' designs."""

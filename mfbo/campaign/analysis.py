@@ -29,7 +29,7 @@ def final_model(snapshot: Snapshot) -> Any:
         return None
     kind = model_kind(situation, levels)
     U, Y = training_data(situation, levels, 0, curves=kind == "space-time")
-    exact = {entry.u.tobytes(): row.x for entry, row in zip(situation.entries, snapshot.rows, strict=True)}
+    exact = snapshot.designs(situation)
     X = torch.tensor([[*exact[u[:-1].tobytes()], u[-1]] for u in U.numpy()], dtype=torch.float64)
     fidelities, transform = [situation.fidelity(level) for level in levels], _encoding(situation.space)
     model = build(

@@ -13,7 +13,7 @@ import numpy as np
 from mfbo.campaign.settings import FUNCTION, KINDS, Policy, Problem
 from mfbo.designs._spaces import Box, Pool
 from mfbo.designs._variables import Categorical
-from mfbo.strategies.situation import MODELS, STRATEGIES, climbs, cost_to_top, money
+from mfbo.strategies.situation import MODELS, STRATEGIES, climbs, cost_of_result, money
 
 MAX_VARIABLES, MAX_LEVELS = 200, 50
 
@@ -167,8 +167,7 @@ def check_policy(
 
 
 def check_budget(problem: Problem, strategy: str, budget: Any) -> float:
-    climbing = climbs(strategy, problem.chained)
-    least = cost_to_top(list(map(money, problem.costs)), 0 if climbing else len(problem.costs) - 1, climbing)
+    least = cost_of_result(list(map(money, problem.costs)), climbs(strategy, problem.chained))
     if money(positive("budget", budget)) < least:
         raise ValueError(f"`budget` is {budget}, below the {float(least):g} that one top-level result costs. Raise it.")
     return float(budget)

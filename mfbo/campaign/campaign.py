@@ -39,7 +39,7 @@ class Campaign:
         strategy: `"auto"`, `"step-or-stop"`, `"cost-weighted-ei"`, `"ego-cokriging"`, or `"ego"` (top level only).
         model: `"auto"`, `"ar1"`, `"markovian"`, `"symmetric"`, `"space-time"`, or a function `(train_X, train_Y)` that
             returns a BoTorch model. It gets designs in the unit cube with the level last, and standardised values to
-            maximise. A model still in training mode is then fitted.
+            maximise. A model still in training mode is then fitted. For `result().model` it gets the user's units.
         maximize: Whether larger values are better.
         seed: The same seed and results give the same campaign.
         path: An SQLite file that keeps the campaign. If it holds this problem already, the campaign carries on, under
@@ -200,8 +200,7 @@ class Campaign:
         return [trial_of(self._problem, row) for row in rows]
 
     def _hand_out(self, tables: Tables, now: Snapshot, situation: "Situation", decided: "Plan") -> list[Row]:
-        # A design that was run before keeps its exact values, which decoding its features could round.
-        designs = {entry.u.tobytes(): row.x for entry, row in zip(situation.entries, now.rows, strict=True)}
+        designs = now.designs(situation)
         rows = []
         for number, entry in enumerate(decided.runs, len(now.rows)):
             x = designs.get(entry.u.tobytes()) or situation.space.decode(entry.u[None])[0].tolist()

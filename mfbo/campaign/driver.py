@@ -3,7 +3,7 @@
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -128,7 +128,7 @@ class _Loop:
         trial = self._running[future]
         try:
             value = future.result()
-        except (Exception, CancelledError) as error:  # noqa: BLE001 (a dead worker, recorded as the run's failure)
+        except Exception as error:  # noqa: BLE001 (a dead worker, recorded as the run's failure)
             value = Crash("".join(traceback.format_exception(error)))
         if isinstance(value, Crash):
             self._campaign.fail(trial, value.text)
@@ -139,13 +139,13 @@ class _Loop:
     def _tell(self, trial: Trial, value: Any) -> None:
         measured = isinstance(value, Mapping) and "cost" not in self._campaign._problem.outputs
         cost = value.get("cost") if measured else None
-        if trial not in self._campaign.pending():  # another process took it for abandoned, and finished first
-            self._campaign.add(trial.x, trial.level, value)
-            return
         try:
             self._campaign.tell(trial, value, cost=cost)
         except ValueError as error:
-            self._campaign.fail(trial, f"The function returned {value!r}. {error}")
+            if trial in self._campaign.pending():
+                self._campaign.fail(trial, f"The function returned {value!r}. {error}")
+            else:  # another process took it for abandoned, and finished first
+                self._campaign.add(trial.x, trial.level, value)
 
     def _report(self) -> None:
         result = self._campaign.result()

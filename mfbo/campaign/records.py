@@ -31,10 +31,7 @@ class Trial:
     stop: int | None = field(repr=False)
 
     def __eq__(self, other: object) -> bool:
-        def plain(trial: Any) -> dict[str, Any]:
-            return {**vars(trial), "x": trial.x.tolist()}
-
-        return type(other) is type(self) and plain(self) == plain(other)
+        return isinstance(other, Trial) and type(other) is type(self) and plain(self) == plain(other)
 
     def __hash__(self) -> int:
         return hash(self.id)
@@ -63,6 +60,11 @@ class Run(Trial):
     curve: tuple[float | None, ...] = field(repr=False)
     cost: float
     reason: str | None = field(repr=False)
+
+
+def plain(trial: Trial) -> dict[str, Any]:
+    """The fields of a trial or a run, with `x` as a list."""
+    return {**vars(trial), "x": trial.x.tolist()}
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,10 @@ class Snapshot:
         """The budget that is neither spent nor held for pending runs."""
         return money(self.policy.budget) - sum(money(row.cost) for row in self.rows)
 
+    def designs(self, situation: Situation) -> dict[bytes, list[float]]:
+        """The exact design behind the features of each of its entries, which decoding them could round."""
+        return {entry.u.tobytes(): row.x for entry, row in zip(situation.entries, self.rows, strict=True)}
+
     def situation(self) -> Situation:
         problem, policy, sign = self.problem, self.policy, 1 if self.problem.maximize else -1
         features = problem.space.encode(np.array([row.x for row in self.rows]).reshape(-1, len(problem.space.names)))

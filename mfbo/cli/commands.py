@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mfbo.campaign.campaign import Campaign
-from mfbo.campaign.records import Run, Trial
+from mfbo.campaign.records import Run, Trial, plain
 from mfbo.campaign.snapshot import run_of
 from mfbo.cli.numbers import parse_number
 from mfbo.cli.problem_file import read_problem
@@ -26,10 +26,6 @@ class Reply:
     data: Any
     text: str
     code: int = 0
-
-
-def _plain(trial: Trial) -> dict[str, Any]:
-    return {**vars(trial), "x": trial.x.tolist()}
 
 
 def _line(trial: Trial) -> str:
@@ -59,7 +55,7 @@ def ask(arguments: Namespace) -> Reply:
     """Print the next trials to run, one a line."""
     campaign = Campaign.load(arguments.campaign)
     if trials := campaign.ask(arguments.n):
-        return Reply(list(map(_plain, trials)), "\n".join(map(_line, trials)))
+        return Reply(list(map(plain, trials)), "\n".join(map(_line, trials)))
     waiting = bool(campaign.pending())
     print("mfbo: nothing to run until a pending trial is told" if waiting else "mfbo: finished", file=sys.stderr)
     return Reply([], "", WAITING if waiting else FINISHED)
@@ -75,7 +71,7 @@ def tell(arguments: Namespace) -> Reply:
     else:
         campaign.fail(arguments.trial, arguments.failed, cost=arguments.cost)
     run = run_of(campaign._problem, campaign._snapshot().rows[arguments.trial])
-    return Reply(_plain(run), f"trial {run.id} {run.status}" + (f": {run.reason}" if run.reason else ""))
+    return Reply(plain(run), f"trial {run.id} {run.status}" + (f": {run.reason}" if run.reason else ""))
 
 
 def _outputs(campaign: Campaign, words: list[str]) -> dict[str, list[float]]:
@@ -108,9 +104,9 @@ def status(arguments: Namespace) -> Reply:
     data = {
         "cost": result.cost,
         "budget": budget,
-        "best": best and _plain(best),
+        "best": best and plain(best),
         "levels": [{key: value for key, value in asdict(each).items() if key != "correlation"} for each in levels],
-        "pending": list(map(_plain, pending)),
+        "pending": list(map(plain, pending)),
         "notes": result.notes,
     }
     return Reply(data, "\n".join(lines))
@@ -140,7 +136,7 @@ def export(arguments: Namespace) -> Reply:
     """Write all runs as CSV, or as JSON."""
     snapshot = Campaign._open(arguments.campaign)._snapshot()
     runs = [run_of(snapshot.problem, row) for row in snapshot.rows]
-    data, text = list(map(_plain, runs)), write_runs(snapshot.problem, runs)
+    data, text = list(map(plain, runs)), write_runs(snapshot.problem, runs)
     if arguments.output is None:
         return Reply(data, text.rstrip("\n"))
     _keep_databases(arguments.output)

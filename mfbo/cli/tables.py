@@ -64,7 +64,7 @@ def read_table(path: Path, encoding: str | None, fit: Callable[[list[str]], floa
         rows = [(line, cells) for line, cells in rows if cells != header and not _comment(cells)]
         named = max(i for i, name in enumerate(header) if name) + 1
         for line, cells in rows:
-            if any(cells[len(header) :]) or (len(header) > named and any(cells[named:])):
+            if any(cells[named:]):
                 raise ValueError(
                     f"line {line}: more cells than the header on line {first} has. If a comma is a decimal mark, quote "
                     "the numbers or separate the cells with semicolons."

@@ -37,6 +37,13 @@ def split(X: Tensor, fidelity_feature: int) -> tuple[Tensor, Tensor]:
     return torch.cat([X[..., :column], X[..., column + 1 :]], dim=-1), X[..., column]
 
 
+def join(x: Tensor, fidelity: Tensor, column: int) -> Tensor:
+    """The inverse of `split`, for a `column` counted from zero. `fidelity` broadcasts against the rows of `x`."""
+    shape = torch.broadcast_shapes(x.shape[:-1], fidelity.shape)
+    x, values = x.expand(*shape, -1), fidelity.to(x).expand(shape).unsqueeze(-1)
+    return torch.cat([x[..., :column], values, x[..., column:]], dim=-1)
+
+
 def paired(a: Tensor, b: Tensor, diag: bool) -> tuple[Tensor, Tensor]:
     """Shape values at two sets of points to broadcast to a kernel's result."""
     return (a, b) if diag else (a.unsqueeze(-1), b.unsqueeze(-2))

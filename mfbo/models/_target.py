@@ -14,6 +14,8 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
+from mfbo.kernels._levels import join
+
 
 class TargetModel(GP, GPyTorchModel, FantasizeMixin):
     """A single-fidelity BoTorch model over the `d` design columns. Get one from a model's `target()`."""
@@ -54,8 +56,7 @@ class TargetModel(GP, GPyTorchModel, FantasizeMixin):
             raise InputDataError(
                 f"`X` must be batch_shape x q x {dim}, got shape {tuple(X.shape)}. Leave out the fidelity column."
             )
-        fidelity = X.new_full((*X.shape[:-1], 1), self.model.target_fidelity)
-        return torch.cat([X[..., :column], fidelity, X[..., column:]], dim=-1)
+        return join(X, X.new_tensor(self.model.target_fidelity), column)
 
     def posterior(  # type: ignore[override]
         self,

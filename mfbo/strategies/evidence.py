@@ -5,6 +5,7 @@ import torch
 
 from mfbo.acquisition._base import Criterion
 from mfbo.designs._samplers import SAMPLERS
+from mfbo.models import RecursiveAR1GP
 from mfbo.strategies.situation import LINK_RUNS, Entry, Situation
 from mfbo.strategies.surrogates import Surrogates
 
@@ -17,21 +18,25 @@ SPOT = 0.005
 EARLY_RUNS, EARLY_SHARE = 10, 0.3
 
 
-def useful_levels(situation: Situation, surrogates: Surrogates) -> list[int]:
-    """The levels to model and to run. The verdict is made anew each time, so a level can return."""
+def useful_levels(situation: Situation, surrogates: Surrogates) -> tuple[list[int], RecursiveAR1GP | None]:
+    """The levels to model and to run, and their AR1 model unless only the top is left.
+
+    The verdict is made anew each time, so a level can return.
+    """
     counts = [len(situation.having("done", [level])) for level in range(situation.top)]
     levels = [k for k, count in enumerate(counts) if count >= (LINK_RUNS if any(counts[:k]) else 1)] + [situation.top]
     while len(levels) > 1:
-        links = surrogates.output(situation, "ar1", levels).estimates()[1:]
+        model = surrogates.output(situation, "ar1", levels)
+        links = model.estimates()[1:]
         weak = [
             below
             for below, link in zip(levels, links, strict=False)
             if link.rows >= TRIAL_RUNS and link.rho[0].abs() < STANDARD_ERRORS * link.covariance[0, 0].sqrt()
         ]
         if not weak:
-            break
+            return levels, model
         levels.remove(weak[-1])
-    return levels
+    return levels, None
 
 
 @torch.no_grad()

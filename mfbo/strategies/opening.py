@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from mfbo.designs._nested import nest
 from mfbo.designs._spaces import Pool
-from mfbo.strategies.situation import LINK_RUNS, Entry, Situation, cost_to_top
+from mfbo.strategies.situation import LINK_RUNS, Entry, Situation, cost_of_result
 
 CHEAP_DESIGNS = ((10, 1.5), (20, 0.5))
 """The lowest level starts with up to 10 designs per input for 1.5 top-level runs, or up to 20 for half of one."""
@@ -16,7 +16,7 @@ def initial_sizes(situation: Situation) -> list[int]:
     if situation.initial is not None:
         return list(situation.initial)
     prices, dim, top = [float(price) for price in situation.prices], len(situation.space.names), situation.top
-    whole = float(cost_to_top(situation.prices, 0 if situation.climbs else top, situation.climbs))
+    whole = float(cost_of_result(situation.prices, situation.climbs))
     affordable = situation.budget / whole
     if situation.strategy == "ego" or not top:
         count = max(1, min(2 * dim + 2, 10, int(affordable / 2)))
@@ -63,10 +63,7 @@ def filler(situation: Situation, level: int, rng: np.random.Generator) -> Entry 
 
 def unfinished(situation: Situation, any_origin: bool = False) -> Entry | None:
     """The next level of a design that the strategy chose, and that has not reached the top."""
-    highest: dict[bytes, Entry] = {}
-    for entry in sorted(situation.entries, key=lambda each: each.level):
-        highest[entry.u.tobytes()] = entry
-    for entry in reversed(highest.values()):
+    for entry in reversed(situation.highest().values()):
         wanted = entry.level < situation.top and (any_origin or entry.origin == "chosen")
         if (
             wanted

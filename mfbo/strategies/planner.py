@@ -67,8 +67,9 @@ class _Chooser:
                 )
 
     def _fit(self, situation: Situation, surrogates: Surrogates, fallback: bool) -> Criterion:
+        model = None
         if situation.strategy == "auto" and not situation.chained and not fallback:
-            self._levels = useful_levels(situation, surrogates)
+            self._levels, model = useful_levels(situation, surrogates)
             self._result.dropped = [
                 k
                 for k in range(situation.top)
@@ -76,7 +77,9 @@ class _Chooser:
             ]
         levels = self._levels
         kind = "ar1" if fallback else model_kind(situation, levels)
-        model, costs = surrogates.output(situation, kind, levels), [situation.costs[level] for level in levels]
+        if model is None or kind != "ar1":
+            model = surrogates.output(situation, kind, levels)
+        costs = [situation.costs[level] for level in levels]
         options: dict = {
             "constraints": surrogates.constraints(situation, kind, levels),
             "levels": [situation.fidelity(level) for level in levels],
@@ -144,5 +147,5 @@ class _Chooser:
 
 
 def _next_levels(situation: Situation, designs: np.ndarray) -> np.ndarray:
-    above = {each.u.tobytes(): each.level + 1 for each in sorted(situation.entries, key=lambda each: each.level)}
+    above = {key: each.level + 1 for key, each in situation.highest().items()}
     return np.array([min(above.get(row.tobytes(), 0), situation.top) for row in designs + 0.0], dtype=int)

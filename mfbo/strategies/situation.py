@@ -86,6 +86,10 @@ class Situation:
     def having(self, status: Status, levels: Sequence[int] | None = None) -> list[Entry]:
         return [each for each in self.entries if each.status == status and (levels is None or each.level in levels)]
 
+    def highest(self) -> dict[bytes, Entry]:
+        """Each design's run at its highest level so far, by the bytes of its features."""
+        return {each.u.tobytes(): each for each in sorted(self.entries, key=lambda each: each.level)}
+
     def after(self, entry: Entry) -> "Situation":
         """The situation once this run has been handed out."""
         return replace(self, entries=[*self.entries, entry], remaining=self.remaining - self.prices[entry.level])
@@ -130,3 +134,8 @@ def cost_to_top(prices: Sequence[Fraction], level: int, climbing: bool) -> Fract
     if climbing or level == len(prices) - 1:
         return sum(prices[level:], Fraction())
     return prices[level] + prices[-1]
+
+
+def cost_of_result(prices: Sequence[Fraction], climbing: bool) -> Fraction:
+    """The least that a new design's top-level value costs."""
+    return cost_to_top(prices, 0 if climbing else len(prices) - 1, climbing)

@@ -102,3 +102,22 @@ def test_a_dask_worker_killed_in_the_middle_of_a_run(tmp_path):
     assert (tmp_path / "died").exists()
     assert 4 < result.cost <= 5
     assert result.fun < 0.1
+
+
+def test_a_trial_that_another_process_finished_first_is_kept_too(tmp_path):
+    path, stolen = tmp_path / "study.db", []
+
+    def function(x):
+        if not stolen:
+            other = mfbo.Campaign.load(path)
+            stolen.extend(other.pending())
+            other.tell(stolen[0], 1.0)
+        return 2.0
+
+    history = mfbo.minimize([function, FORRESTER[1]], **{**LINE, "budget": 1}, path=path).history
+    assert [(run.x[0], run.y) for run in history[:2]] == [(stolen[0].x[0], 1.0), (stolen[0].x[0], 2.0)]
+
+
+def test_a_result_that_cannot_be_read_is_a_failure_that_shows_it():
+    with pytest.raises(mfbo.RunsFailedError, match="The function returned 'done'"):
+        mfbo.minimize([lambda x: "done"] * 2, **LINE)

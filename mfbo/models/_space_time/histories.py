@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,11 +82,11 @@ class Runs:
     def __len__(self) -> int:
         return len(self.edges) - 1
 
-    @property
+    @cached_property
     def lasts(self) -> np.ndarray:
         return self.edges[1:] - 1
 
-    @property
+    @cached_property
     def stops(self) -> Array:
         return self.data.s[self.lasts]
 

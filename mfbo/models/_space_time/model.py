@@ -289,7 +289,7 @@ class SpaceTimeGP(MultiFidelityGP):
             budget: The total time to spend on the new runs.
             criterion: The variance to minimise over the box: its mean (`"imse"`) or its `"max-variance"`.
             bounds: `2 x d`; by default the box around the designs so far.
-            lengths: The lengths to compare; by default up to 30 of the times seen, from a tenth of the longest on.
+            lengths: The lengths to compare; by default up to 28 of the times seen, from a tenth of the longest on.
             seed: Draws the designs.
         """
         designs, times = self._X[:, self._design_columns], self._X[:, self.fidelity_feature].unique().numpy()
