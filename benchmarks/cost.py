@@ -97,7 +97,7 @@ def main(arguments):
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("--problems", nargs="+", choices=CASES | HELD_OUT)
-    options.add_argument("--held-out", action="store_true", help="the problems on which no default was chosen")
+    options.add_argument("--held-out", action="store_true", help="the problems on which no strategy was tuned")
     options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     options.add_argument("--seeds", type=int, default=10)
     options.add_argument("--first-seed", type=int, default=100, help="the defaults were chosen on seeds below 100")

@@ -75,7 +75,7 @@ CASES = {
     "cof": lambda seed, data: cof(data),
     "duct": lambda seed, data: lookup(*pool("duct", data), problems.Duct.costs, 60),
 }
-# No default was chosen on these.
+# No default of a strategy was chosen on these.
 HELD_OUT = {
     "mesh-3": lambda seed, data: formula(problems.Mesh(levels=3), 0.05, 40),
     "ishigami": lambda seed, data: formula(problems.Ishigami(), 0.1, 50),
@@ -87,9 +87,9 @@ HELD_OUT = {
 }
 
 
-def ours(case, seed, batch=1, **options):
+def ours(case, seed, **options):
     campaign = mfbo.Campaign(case.bounds, case.costs, case.budget, candidates=case.candidates, seed=seed, **options)
-    while trials := campaign.ask(batch):
+    while trials := campaign.ask():
         for trial in trials:
             value = case.functions[trial.level](trial.x)
             campaign.tell(trial, value)
