@@ -14,6 +14,7 @@ from mfbo.campaign.snapshot import Snapshot
 from mfbo.designs._spaces import Box, Pool
 from mfbo.designs._variables import Array, Categorical, Real
 from mfbo.models._data import spread
+from mfbo.strategies.opening import initial_sizes
 from mfbo.strategies.surrogates import Surrogates, build, fit, model_kind, training_data
 
 
@@ -79,3 +80,9 @@ def looks_noisy(snapshot: Snapshot) -> bool:
     if len(situation.having("done", [situation.top])) < 5:
         return False
     return Surrogates().output(situation, "ar1", _modelled_levels(snapshot)).estimates()[-1].noise > 0
+
+
+def left_out(snapshot: Snapshot, level: int) -> bool:
+    """Whether the automatic strategy's own initial design skips the level, which it then never runs."""
+    situation = snapshot.situation()
+    return situation.strategy == "auto" and situation.initial is None and not initial_sizes(situation)[level]

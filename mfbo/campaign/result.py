@@ -118,7 +118,7 @@ class Result:
 
     def summary(self) -> str:
         """The best design, and each level's runs, cost and correlation with the top level, as text."""
-        from mfbo.campaign.analysis import looks_noisy
+        from mfbo.campaign.analysis import left_out, looks_noisy
 
         lines, notes = ["no feasible top-level run yet"], list(self.notes)
         if not self._noisy and looks_noisy(self._snapshot):
@@ -126,11 +126,11 @@ class Result:
         if self.best is not None:
             values = (f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.best.params.items())
             lines = [f"best {self._snapshot.problem.objective} = {self.fun:.6g} at {', '.join(values)}"]
-        for level in self.levels:
+        for k, level in enumerate(self.levels):
             failed = f" ({level.failed} failed)" if level.failed else ""
             link = "" if level.correlation is None else f", correlation with the top level {level.correlation:.2f}"
             lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}")
-            if not level.runs and self.best is not None and self._snapshot.policy.strategy == "auto":
+            if not level.runs and left_out(self._snapshot, k):
                 lines[-1] += " (too dear for an initial design; `initial` can give it one)"
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
 

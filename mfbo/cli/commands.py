@@ -13,7 +13,7 @@ from mfbo.campaign.campaign import Campaign
 from mfbo.campaign.records import Run, Trial, plain
 from mfbo.campaign.snapshot import run_of
 from mfbo.cli.numbers import parse_number
-from mfbo.cli.problem_file import read_problem
+from mfbo.cli.problem_file import campaign_from
 from mfbo.cli.run_tables import read_runs, write_runs
 
 FINISHED, WAITING = 3, 4
@@ -38,14 +38,8 @@ def _line(trial: Trial) -> str:
 
 def init(arguments: Namespace) -> Reply:
     """Create a campaign from a TOML file, or change the budget or strategy of one for the same problem."""
-    path, options = (
-        arguments.campaign or arguments.problem.with_suffix(".db"),
-        read_problem(arguments.problem, arguments.encoding),
-    )
-    try:
-        snapshot = Campaign(**options, path=path)._snapshot()
-    except ValueError as error:
-        raise ValueError(f"{arguments.problem}: {error}".replace("`bounds`", "`variables`")) from None
+    path = arguments.campaign or arguments.problem.with_suffix(".db")
+    snapshot = campaign_from(arguments.problem, arguments.encoding, path)._snapshot()
     problem, budget = snapshot.problem, snapshot.policy.budget
     text = f"{path}: variables {', '.join(problem.space.names)}; levels {', '.join(problem.levels)}; budget {budget:g}"
     return Reply({**asdict(problem), **asdict(snapshot.policy)}, text)

@@ -1,4 +1,4 @@
-"""A problem in TOML, as the arguments of `Campaign`."""
+"""A campaign from a problem in TOML."""
 
 import difflib
 import math
@@ -10,6 +10,7 @@ from typing import Any
 
 import scipy
 
+from mfbo.campaign.campaign import Campaign
 from mfbo.cli.numbers import parse_number
 from mfbo.cli.tables import read_table
 from mfbo.cli.text import fold, read_text
@@ -36,10 +37,11 @@ class _Mistake(ValueError):
     """A wrong entry. The arguments are its key, by which its line is found, and the message."""
 
 
-def read_problem(path: Path, encoding: str | None) -> dict[str, Any]:
+def campaign_from(path: Path, encoding: str | None, store: Path) -> Campaign:
+    """The campaign for the problem at `path`, kept in `store`."""
     text = read_text(path, 1, encoding)
     try:
-        return _options(tomllib.loads(text), path.parent, encoding)
+        return _campaign(_options(tomllib.loads(text), path.parent, encoding), store)
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1] if found else ""
@@ -50,9 +52,23 @@ def read_problem(path: Path, encoding: str | None) -> dict[str, Any]:
         raise ValueError(f"{path} nests its lists too deeply to be a problem file.") from None
     except _Mistake as mistake:
         key, message = mistake.args
-        found = re.search(rf"(?m)^[^#\n]*?(?<!\w){re.escape(key)}[\"']?\s*[=\].]", text)
-        where = f", line {text[: found.end()].count(chr(10)) + 1}" if found else ""
-        raise ValueError(f"{path}{where}: {message}") from None
+        raise ValueError(f"{path}{_where(key, text)}: {message}") from None
+
+
+def _where(key: str, text: str) -> str:
+    """The first line that sets the key, as written or else in another case."""
+    pattern = rf"(?m)^[^#\n]*?(?<!\w){re.escape(key)}[\"']?\s*[=\].]"
+    found = key and (re.search(pattern, text) or re.search(pattern, text, re.IGNORECASE))
+    return f", line {text[: found.end()].count(chr(10)) + 1}" if found else ""
+
+
+def _campaign(options: dict[str, Any], store: Path) -> Campaign:
+    try:
+        return Campaign(**options, path=store)
+    except ValueError as error:
+        message = str(error).replace("`bounds`", "`variables`")
+        subject = re.match(r"`?(\w+)[`=]", message)  # an argument's error starts with its name
+        raise _Mistake(subject[1] if subject else "", message) from None
 
 
 def _keys(owner: str, table: Any, known: Sequence[str]) -> dict[str, Any]:

@@ -85,6 +85,15 @@ def test_a_useless_level_is_dropped_and_the_user_is_told():
     assert result.fun < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("costs", "initial", "told"), [([0.1, 0.5, 1], None, 1), ([0.01, 0.1, 1], None, 0), ([0.1, 0.5, 1], [0, 0, 2], 0)]
+)
+def test_the_summary_calls_a_level_too_dear_only_if_it_is(costs, initial, told):
+    campaign = mfbo.Campaign([(0, 1)], costs, 20, initial=initial)
+    campaign.add([0.5], 2, 1.0)
+    assert campaign.result().summary().count("too dear") == told
+
+
 @pytest.mark.parametrize("strategy", ["auto", "cost-weighted-ei", "step-or-stop"])
 def test_nearly_free_runs_do_not_go_on_for_ever(strategy):
     pool = np.linspace(0, 1, 2000)[:, None]
