@@ -118,6 +118,32 @@ def test_cross_validation_leaves_out_whole_runs():
         )
 
 
+@pytest.mark.parametrize("even", [True, False], ids=["even times", "uneven times"])
+def test_each_runs_noise_is_measured_and_a_smooth_history_has_none(even):
+    rng, (x, _, table) = np.random.default_rng(0), histories(10, 600)
+    times = np.arange(1, 601) if even else np.sort(rng.choice(np.arange(1, 601), 400, replace=False))
+    smooth, deviations = table[:, times - 1] + np.sin(times / 30), np.repeat([0.1, 0.3], 5)
+
+    def measured(values, **options):
+        model = SpaceTimeGP.from_histories(x, values, times=times, **options)
+        runs = model._digest(*model._observations()).runs
+        return runs.data.noise[runs.lasts][np.argsort(runs.rows[runs.lasts])] ** 0.5
+
+    noise = deviations[:, None] * rng.normal(size=smooth.shape)
+    np.testing.assert_allclose(measured(smooth + noise), noise[:, len(times) // 2 :].std(1), rtol=0.25)
+    assert not measured(smooth).any()
+    assert not measured(smooth + noise, noise="none").any()
+
+
+def test_noisy_histories_are_smoothed_and_the_intervals_hold():
+    x, limits, table = histories(40)
+    table = table + 0.2 * np.random.default_rng(0).normal(size=table.shape)
+    model = SpaceTimeGP.from_histories(x, [*table[:12], *table[12:, :15]], final_time=40).fit()
+    mean, covariance = moments(model.target(), torch.tensor(x[:12]))
+    assert np.abs(mean - limits[:12]).mean() < 0.6 * np.abs(table[:12, -1] - limits[:12]).mean()
+    assert (np.abs(mean - limits[:12]) < 2 * covariance.diagonal() ** 0.5).mean() > 0.8
+
+
 def test_converged_runs_are_found_or_stated():
     def converged(model):
         each = model.estimates()
@@ -191,6 +217,7 @@ def test_very_little_data_gives_finite_predictions(table):
         ({"histories": [[1, 2]]}, "a row per history"),
         ({"converged": [True]}, "one boolean per run"),
         ({"final_time": -3}, "`final_time`"),
+        ({"noise": True}, "`noise`"),
     ],
 )
 def test_bad_histories(arguments, message):

@@ -27,6 +27,7 @@ from mfbo.models._space_time.estimates import SpaceTimeEstimates, describe
 from mfbo.models._space_time.first_stage import fit_clock
 from mfbo.models._space_time.histories import Runs, flatten
 from mfbo.models._space_time.process import Convergence
+from mfbo.models._space_time.scatter import with_scatter
 from mfbo.models._space_time.system import Hyper, System, fit_space, starting_point
 from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
@@ -67,6 +68,8 @@ class SpaceTimeGP(MultiFidelityGP):
             of as many samples as the time says.
         floor: Whether a solver's error levels off above zero.
         kernel: Of the converged response: `"matern52"`, `"matern52-tensor"`, `"gaussian"`, or `"auto"`.
+        noise: `"auto"` measures each run's noise if the histories zigzag and `train_Yvar` is not given; `"none"` takes
+            the zigzag as part of the solver's error.
         reduce: Whether to drop rows that add little. Without it, time and memory grow as for any exact GP.
     """
 
@@ -86,10 +89,11 @@ class SpaceTimeGP(MultiFidelityGP):
         error: str = "solver",
         floor: bool = False,
         kernel: str = "auto",
+        noise: str = "auto",
         reduce: bool = True,
     ) -> None:
         options = {"final_time": final_time, "converged": converged, "error": error, "floor": floor, "kernel": kernel}
-        options |= {"reduce": reduce}
+        options |= {"noise": one_of("noise", noise, ["auto", "none"]), "reduce": reduce}
         self._max_rows = self._max_rows if reduce else MAX_ROWS // 2
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, fidelity_feature, options)
         self._sampled = one_of("error", error, ["solver", "monte-carlo"]) == "monte-carlo"
@@ -160,6 +164,8 @@ class SpaceTimeGP(MultiFidelityGP):
 
     def _digest(self, data: Observations, rows: np.ndarray | None = None) -> _Digest:
         runs = Runs.of(data, np.arange(len(data)) if rows is None else rows)
+        if self._options["noise"] == "auto" and not self._sampled and not data.noise.any():
+            runs = with_scatter(runs)
         converged, kept = self._converged(runs), np.arange(len(runs.data))
         if self._options["reduce"] and self._sampled and not runs.data.noise.any():
             kept = runs.lasts  # a running mean's earlier values tell nothing that its last does not
