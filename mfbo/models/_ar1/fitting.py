@@ -14,11 +14,7 @@ from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
 from mfbo.models._ar1.state import Fitted, Frame, LevelState
 from mfbo.models._data import Observations, bounding_box, noise_policy, spread
-from mfbo.models._weak_prior import least_shape
-
-DISCOUNT = 1 / 3
-"""The share of its rows that a level does not count if the Gaussian kernel was chosen for it. Hardly any function is
-as smooth as that kernel says, and its intervals are too narrow away from the data."""
+from mfbo.models._weak_prior import least_shape, rows_paid
 
 
 def solve(
@@ -85,9 +81,7 @@ def _estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
         theta = previous.hyper.theta + np.log(previous.frame.width / level.frame.width)
         hyper = selection.fit(system, replace(previous.hyper, theta=theta))
     if options.prior == "weak":
-        # Ranges fitted to the data make them look more predictable than new data will be. Each costs an observation.
-        paid = 0.0 if hyper.family.fixed else len(hyper.theta)
-        if options.kernel == "auto" and hyper.family.name == "gaussian":
-            paid += max(0, len(system) - paid) * DISCOUNT
+        smooth = options.kernel == "auto" and hyper.family.name == "gaussian"
+        paid = rows_paid(len(system), 0 if hyper.family.fixed else len(hyper.theta), smooth)
         system = replace(system, prior=replace(system.prior, shape=-paid / 2, least_shape=least_shape(len(system))))
     return Fitted(level.frame, system.prior, hyper, system.degrees(hyper))

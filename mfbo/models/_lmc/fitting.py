@@ -11,6 +11,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.models._ar1.level import Solved
 from mfbo.models._lmc.system import Hyper, Search, System
+from mfbo.models._weak_prior import rows_paid
 
 Fit = tuple[Hyper, float]
 TOLERANCE = 5e-3
@@ -90,4 +91,8 @@ def fit(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], signs
         before, best = best[1], Search(system, best[0]).run(TOLERANCE, 60)
         if before - best[1] < 10 * TOLERANCE:
             break
-    return Search(system, best[0], ranges=False, widen=True).run(TOLERANCE, 30)[0]
+    paid = [
+        rows_paid(int(rows), system.u.shape[1], len(among) > 1 and family.name == "gaussian")
+        for rows, among, family in zip(system.counts, choices, best[0].families, strict=True)
+    ]
+    return Search(system, best[0], ranges=False, paid=np.array(paid)).run(TOLERANCE, 30)[0]

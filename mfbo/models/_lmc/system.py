@@ -80,18 +80,19 @@ class System:
             total += dq * (R @ (q * weights[:, None])) + q * (R @ (dq * weights[:, None]))
         return total
 
-    def penalty(self, mixing: Tensor, Q: Tensor, widen: bool) -> Tensor:
+    def penalty(self, mixing: Tensor, Q: Tensor, paid: Array | None) -> Tensor:
         """The AR1 model's weak priors, on what each output adds to the earlier ones and on its regression on them.
 
-        With `widen`, the minimum moves from each such variance's mode to its mean after paying for the fitted ranges.
+        With the `m` rows `paid` for the fitted kernels, the minimum moves from each such variance's mode to its mean.
         """
         factor = torch.linalg.qr(Q.mT)[1].mT
         variances, slopes = factor.diagonal().square(), (factor / factor.diagonal()).tril(-1)
         rows = torch.from_numpy(self.counts)
         seen = (rows - 1).clamp_min(0) / 2
-        least = torch.tensor([least_shape(int(count)) for count in self.counts])
-        paid = ((rows - 1 - (torch.arange(len(rows)) > 0).double() - self.u.shape[1]) / 2).clamp_min(least) - 1
-        shapes = (paid if widen else seen.clamp_min(1.5)) - seen
+        shapes = seen.clamp_min(1.5) - seen
+        if paid is not None:
+            left = (self.counts - 1 - (np.arange(len(rows)) > 0) - paid) / 2
+            shapes = torch.from_numpy(np.maximum(left, [least_shape(int(count)) for count in self.counts])) - 1 - seen
         squares = torch.tensor([weak_squares(int(count)) for count in self.counts])
         unknown = (rows < 2).unsqueeze(-1) & torch.ones_like(slopes, dtype=torch.bool).tril(-1)
         deviations = torch.where(unknown, slopes - 1, slopes / 10)
@@ -104,11 +105,11 @@ class System:
 class Search:
     """The loss in the coupling's parameters, the noise and, with `ranges`, the log ranges."""
 
-    def __init__(self, system: System, start: Hyper, ranges: bool = True, widen: bool = False) -> None:
-        self._system, self._start, self._widen = system, start, widen
+    def __init__(self, system: System, start: Hyper, ranges: bool = True, paid: Array | None = None) -> None:
+        self._system, self._start, self._paid = system, start, paid
         self._Rs = system.correlations(start)
         self._free = [k for k, family in enumerate(start.families) if ranges and not family.fixed]
-        self._noisy = np.flatnonzero(start.noise) if not widen else np.zeros(0, dtype=int)
+        self._noisy = np.flatnonzero(start.noise) if paid is None else np.zeros(0, dtype=int)
         # Strongly related outputs fix some couplings to many digits, so the search moves in standard errors.
         Q = system.loadings(start.mixing)
         precision, weights = system.solve(self._Rs, Q, start.noise).projection()
@@ -135,7 +136,7 @@ class Search:
         if np.abs(hyper.mixing[: system.coupling.count]).max() > 30:
             raise NotPSDError("A scale has run out of the range of floating-point numbers.")
         loadings = system.coupling.loadings(mixing)
-        Q, penalty = loadings.detach().numpy(), system.penalty(mixing, loadings, self._widen)
+        Q, penalty = loadings.detach().numpy(), system.penalty(mixing, loadings, self._paid)
         if not penalty.isfinite():
             raise NotPSDError("The covariance between the outputs is singular.")
         Rs, pullbacks = list(self._Rs), {}
