@@ -116,9 +116,10 @@ def test_a_constant_input_and_a_constant_output(make):
     np.testing.assert_allclose(moments(flat, X + torch.tensor([0, 0.01, 0]))[0], 5.0)
 
 
-def test_a_noisy_cheap_level_is_smoothed_and_the_top_interpolated(make):
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_noisy_cheap_level_is_smoothed_and_the_top_interpolated(make, seed):
     x = np.linspace(0, 1, 81)
-    X, Y = data(lambda x: cheap_forrester(x) + 0.5 * np.random.default_rng(0).normal(size=81), x, x[::10])
+    X, Y = data(lambda x: cheap_forrester(x) + 0.5 * np.random.default_rng(seed).normal(size=81), x, x[::10])
     mean = moments(make(X, Y).fit(), X)[0]
     assert np.std(mean[:81] - cheap_forrester(x)) < 0.25
     np.testing.assert_allclose(mean[81:], Y[81:, 0], atol=1e-3)

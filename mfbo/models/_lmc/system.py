@@ -30,6 +30,23 @@ class Hyper:
 
 
 @dataclass(frozen=True)
+class Widening:
+    """The `m` prior shapes that widen the added variances, and the values that these reach on exact data.
+
+    Noisy rows resist the shapes less, so the variances need those values as ceilings.
+    """
+
+    shapes: Tensor
+    ceilings: Tensor
+
+
+def _added(Q: Tensor) -> tuple[Tensor, Tensor]:
+    """The `m` variances that the outputs add to the earlier ones, and their `m x m` slopes on what those added."""
+    factor = torch.linalg.qr(Q.mT)[1].mT
+    return factor.diagonal().square(), (factor / factor.diagonal()).tril(-1)
+
+
+@dataclass(frozen=True)
 class System:
     """`n` rows: inputs in the unit box, output indices, values, known noise variances and `n x p` trend regressors."""
 
@@ -80,33 +97,36 @@ class System:
             total += dq * (R @ (q * weights[:, None])) + q * (R @ (dq * weights[:, None]))
         return total
 
-    def penalty(self, mixing: Tensor, Q: Tensor, paid: Array | None) -> Tensor:
-        """The AR1 model's weak priors, on what each output adds to the earlier ones and on its regression on them.
+    def widening(self, hyper: Hyper, paid: Array) -> Widening:
+        """What moves each added variance from its mode to its mean, with `m` rows `paid` for the fitted kernels."""
+        seen = (self.counts - 1).clip(0) / 2
+        left = (self.counts - 1 - (np.arange(len(seen)) > 0) - paid) / 2
+        divisors = np.maximum(left, [least_shape(int(count)) for count in self.counts]) - 1
+        modes = _added(torch.from_numpy(self.loadings(hyper.mixing)))[0]
+        return Widening(torch.from_numpy(divisors - seen), modes * torch.from_numpy(seen.clip(1.5) / divisors))
 
-        With the `m` rows `paid` for the fitted kernels, the minimum moves from each such variance's mode to its mean.
-        """
-        factor = torch.linalg.qr(Q.mT)[1].mT
-        variances, slopes = factor.diagonal().square(), (factor / factor.diagonal()).tril(-1)
+    def penalty(self, mixing: Tensor, Q: Tensor, widening: Widening | None) -> Tensor:
+        """The AR1 model's weak priors, on what each output adds to the earlier ones and on its regression on them."""
+        variances, slopes = _added(Q)
         rows = torch.from_numpy(self.counts)
-        seen = (rows - 1).clamp_min(0) / 2
-        shapes = seen.clamp_min(1.5) - seen
-        if paid is not None:
-            left = (self.counts - 1 - (np.arange(len(rows)) > 0) - paid) / 2
-            shapes = torch.from_numpy(np.maximum(left, [least_shape(int(count)) for count in self.counts])) - 1 - seen
+        if widening is None:
+            tilt = (1.5 - (rows - 1).clamp_min(0) / 2).clamp_min(0) * variances.log()
+        else:
+            excess = (variances / widening.ceilings).log().clamp_min(0)
+            tilt = widening.shapes * variances.log() + 5 * widening.shapes.abs() * excess.square()
         squares = torch.tensor([weak_squares(int(count)) for count in self.counts])
         unknown = (rows < 2).unsqueeze(-1) & torch.ones_like(slopes, dtype=torch.bool).tril(-1)
         deviations = torch.where(unknown, slopes - 1, slopes / 10)
         limits = (mixing[: len(rows)].abs() - 12).clamp_min(0)
-        return (shapes * variances.log() + squares / (2 * variances)).sum() + (
-            deviations.square().sum() + limits @ limits
-        ) / 2
+        return (tilt + squares / (2 * variances)).sum() + (deviations.square().sum() + limits @ limits) / 2
 
 
 class Search:
     """The loss in the coupling's parameters, the noise and, with `ranges`, the log ranges."""
 
     def __init__(self, system: System, start: Hyper, ranges: bool = True, paid: Array | None = None) -> None:
-        self._system, self._start, self._paid = system, start, paid
+        self._system, self._start = system, start
+        self._widening = None if paid is None else system.widening(start, paid)
         self._Rs = system.correlations(start)
         self._free = [k for k, family in enumerate(start.families) if ranges and not family.fixed]
         self._noisy = np.flatnonzero(start.noise) if paid is None else np.zeros(0, dtype=int)
@@ -136,7 +156,7 @@ class Search:
         if np.abs(hyper.mixing[: system.coupling.count]).max() > 30:
             raise NotPSDError("A scale has run out of the range of floating-point numbers.")
         loadings = system.coupling.loadings(mixing)
-        Q, penalty = loadings.detach().numpy(), system.penalty(mixing, loadings, self._paid)
+        Q, penalty = loadings.detach().numpy(), system.penalty(mixing, loadings, self._widening)
         if not penalty.isfinite():
             raise NotPSDError("The covariance between the outputs is singular.")
         Rs, pullbacks = list(self._Rs), {}
