@@ -45,7 +45,7 @@ class LevelOptions:
 def parse(options: dict[str, Any], count: int, x: Tensor, known_noise: bool) -> list[LevelOptions]:
     """Check the constructor's options for `count` levels and `n x d` designs."""
     dim = x.shape[-1]
-    rhos = [None, *per_level("rho", options["rho"], count - 1, "level above the lowest")]
+    rhos: list[Any] = [None, *per_level("rho", options["rho"], count - 1, "level above the lowest")]
     each = {name: per_level(name, options[name], count) for name in ("trend", "kernel", "ranges", "prior", "noise")}
     parsed = []
     for level in range(count):
