@@ -79,6 +79,9 @@ class _Chooser:
         kind = "ar1" if fallback else model_kind(situation, levels)
         if model is None or kind != "ar1":
             model = surrogates.output(situation, kind, levels)
+        # A polynomial would extrapolate into regions where runs fail, and draw the search there.
+        if situation.model == "auto" and kind == "ar1" and len(levels) > 1 and not situation.having("failed"):
+            model = model if fallback else model._with_likeliest_trend()
         costs = [situation.costs[level] for level in levels]
         options: dict = {
             "constraints": surrogates.constraints(situation, kind, levels),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.models import SingleTaskMultiFidelityGP
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, differential_evolution
 
 import mfbo
 from mfbo.strategies.situation import STRATEGIES
@@ -156,7 +156,7 @@ def test_a_region_that_fails_is_charged_and_avoided():
     result = drive(mfbo.Campaign(**LINE, budget=12), functions)
     failed = [run for run in result.history if run.status == "failed"]
     assert failed[0].reason == "y is nan"
-    assert 0 < sum(run.cost for run in failed) < 2.5
+    assert 0 < sum(run.cost for run in failed) < 12 / 3  # though the best values lie there
     assert result.x[0] == pytest.approx(0.1426, abs=0.02)
 
 
@@ -184,3 +184,17 @@ def test_variables_of_every_kind():
     assert result.model.target().posterior(torch.tensor(result.x)[None]).mean.item() == pytest.approx(
         result.fun, abs=1e-3
     )
+
+
+def test_the_automatic_model_finds_a_quadratic_difference_sooner():
+    def top(x):
+        return np.sin(7 * x[0]) * np.cos(5 * x[1]) + 6 * (x[0] - 0.3) ** 2 + 4 * (x[1] - 0.7) ** 2
+
+    functions = [lambda x: np.sin(7 * x[0]) * np.cos(5 * x[1]), top]
+    best = differential_evolution(top, [(0, 1)] * 2, seed=0, tol=1e-10).fun
+    regrets = {
+        model: drive(mfbo.Campaign([(0, 1)] * 2, [0.01, 1], 9.8, model=model, initial=[70, 8], seed=0), functions).fun
+        - best
+        for model in ("auto", "ar1")
+    }
+    assert regrets["auto"] < min(1e-4, regrets["ar1"] / 10)

@@ -32,7 +32,7 @@ def solve(
             level = Level(option, rows, fitted.frame, levels)
         else:
             level = Level(option, rows, _frame(option, data, levels), levels)
-            fitted = _estimate(level, fitted, fit)
+            fitted = estimate(level, fitted, fit)
             if fit:
                 state.store(fitted, code)
         levels.append(Solved(level, fitted))
@@ -59,7 +59,7 @@ def _frame(options: LevelOptions, data: Observations, below: Sequence[Solved]) -
     return Frame(centre, width, offset if options.trend.degree is not None else 0.0, spread(y) or scale)
 
 
-def _prior(level: Level) -> Prior:
+def prior_of(level: Level) -> Prior:
     options = level.options
     if isinstance(options.prior, ConjugatePrior):
         return standardised(options.prior, *level.to_user(), level.frame.scale)
@@ -69,8 +69,8 @@ def _prior(level: Level) -> Prior:
     return weak(options.trend, options.rho, len(level.data), coverage)
 
 
-def _estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
-    options, system = level.options, level.system(_prior(level))
+def estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
+    options, system = level.options, level.system(prior_of(level))
     families = options.families(level.frame.width, len(system))
     selection = Selection(families, noise_policy(options.noise, level.data), options.criterion, options.tolerance)
     if not search:
