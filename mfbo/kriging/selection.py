@@ -21,8 +21,6 @@ NOISE_EVIDENCE = 3.0
 FAINT = 1e-5
 """Noise below this share of a level's variance needs half a nat more per row. A little of it flatters the Gaussian
 kernel on any smooth function."""
-PROMISING = 3.0
-"""A second starting point gets a search if it is within this many nats of the best fit."""
 LARGE = 250
 """Beyond this many rows, a search starts from the previous fit, or from a fit to a subset."""
 
@@ -97,16 +95,8 @@ class Selection:
             start = replace(fits[0][0], family=family)
             excess = float(np.min(start.theta - family.start))
             shifts = [-1.4, -0.7] + [-excess - 0.5, -excess + 0.2] * (excess > 1.5)
-            fit = self._descend(system, self._screen(system, start, shifts)[0])
-            fits.append(min([fit, *self._far(system, start, fit[1] + PROMISING)], key=_loss))
+            fits.append(self._descend(system, self._screen(system, start, shifts)[0]))
         return fits
-
-    def _far(self, system: System, start: Hyper, limit: float) -> list[Fit]:
-        """A fit from long ranges. A smooth difference between levels can have its mode there, at quite another rho."""
-        if start.family.fixed or not system.G.shape[1]:
-            return []
-        probes = self._settled(system, [replace(start, theta=start.family.start + 1.0)])
-        return [self._descend(system, hyper) for hyper, loss in probes if loss < limit]
 
     def _fit_large(self, system: System, previous: Hyper | None) -> Hyper:
         if previous is not None and (self.noise == "auto" or (previous.noise > 0) == (self.noise == "learn")):

@@ -5,7 +5,6 @@ import pytest
 from scipy.linalg import null_space
 from scipy.stats import multivariate_t
 
-from mfbo import problems
 from mfbo.models import RecursiveAR1GP
 from mfbo.models._ar1.fitting import prior_of
 from mfbo.models._ar1.trends import log_evidence
@@ -48,11 +47,3 @@ def test_the_true_trend_is_chosen(difference, terms):
 def test_too_few_rows_keep_the_constant(rows):
     model = RecursiveAR1GP(*two_levels(DIFFERENCES["plane"][0], rows), levels=[0, 1]).fit()
     assert model._with_likeliest_trend() is model
-
-
-@pytest.mark.parametrize(("seed", "rows"), [(6, 8), (15, 10)])
-def test_a_constant_trend_finds_the_long_range_mode_of_a_smooth_difference(seed, rows):
-    x = np.random.default_rng(seed).random((40, 2))
-    coarse, fine = ([function(row) for row in x] for function in problems.Mesh().functions)
-    model = RecursiveAR1GP(*stack((x, coarse), (x[:rows], fine[:rows]))).fit()
-    assert model.estimates()[1].rho[0] == pytest.approx(2, abs=0.05)  # the coarse mesh holds half of the function

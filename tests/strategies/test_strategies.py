@@ -156,7 +156,7 @@ def test_a_region_that_fails_is_charged_and_avoided():
     result = drive(mfbo.Campaign(**LINE, budget=12), functions)
     failed = [run for run in result.history if run.status == "failed"]
     assert failed[0].reason == "y is nan"
-    assert 0 < sum(run.cost for run in failed) < 12 / 3  # though the best values lie there
+    assert 0 < sum(run.cost for run in failed) < 2.5
     assert result.x[0] == pytest.approx(0.1426, abs=0.02)
 
 
