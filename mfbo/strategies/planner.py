@@ -80,8 +80,9 @@ class _Chooser:
         if model is None or kind != "ar1":
             model = surrogates.output(situation, kind, levels)
         # A polynomial would extrapolate into regions where runs fail, and draw the search there.
-        if situation.model == "auto" and kind == "ar1" and len(levels) > 1 and not situation.having("failed"):
-            model = model if fallback else model._with_likeliest_trend()
+        plain = fallback or bool(situation.having("failed"))
+        if situation.model == "auto" and kind == "ar1" and len(levels) > 1 and not plain:
+            model = model._with_likeliest_trend()
         costs = [situation.costs[level] for level in levels]
         options: dict = {
             "constraints": surrogates.constraints(situation, kind, levels),
