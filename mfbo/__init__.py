@@ -1,7 +1,7 @@
 """Multi-fidelity Bayesian optimisation for GPyTorch and BoTorch."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mfbo.campaign.campaign import Campaign
 from mfbo.campaign.driver import RunsFailedError, minimize
@@ -9,6 +9,9 @@ from mfbo.campaign.records import Run, Trial
 from mfbo.campaign.result import LevelReport, Result
 from mfbo.campaign.store import CampaignFileError
 from mfbo.designs import Categorical, Integer, Real
+
+if TYPE_CHECKING:
+    from mfbo.surrogate import Surrogate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,6 +24,7 @@ __all__ = [
     "Result",
     "Run",
     "RunsFailedError",
+    "Surrogate",
     "Trial",
     "minimize",
 ]
@@ -28,6 +32,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # These import torch, which takes seconds that `mfbo tell` should not spend.
+    if name == "Surrogate":
+        return importlib.import_module("mfbo.surrogate").Surrogate
     if name in ("acquisition", "kernels", "models", "plots", "problems"):
         return importlib.import_module(f"mfbo.{name}")
     raise AttributeError(f"module 'mfbo' has no attribute {name!r}")

@@ -1,16 +1,18 @@
 """Figures of campaigns and models. Each function returns a matplotlib figure; matplotlib is the `plot` extra."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mfbo.campaign.result import Result
-from mfbo.designs._spaces import Box
-from mfbo.designs._variables import Array, Categorical, Integer, Real, Variable
+from mfbo.designs.internal import Array, Categorical, Integer, Real, Variable
 from mfbo.kernels._space_time import CONVERGED
 from mfbo.models import CrossValidation, SpaceTimeGP
+from mfbo.surrogate import Surrogate, contents
 
 try:
     import matplotlib.pyplot as plt
@@ -64,24 +66,27 @@ def _colour(level: int, count: int) -> str:
     return f"C{(count - 1 - level) % 10}"
 
 
-def _model_of(source: Any) -> Any:
-    model = source.model if isinstance(source, Result) else source
-    if model is None:
+def _subject(source: Any, of_result: str = "surrogate") -> Any:
+    subject = getattr(source, of_result) if isinstance(source, Result) else source
+    if subject is None:
         raise ValueError("There is no model to plot yet. Finish some runs first.")
-    if not hasattr(model, "cross_validate"):
-        raise ValueError(f"This plot needs one of mfbo's models, or a result with one; got {type(model).__name__}.")
-    return model
+    if not hasattr(subject, "cross_validate"):
+        raise ValueError(
+            f"This plot needs a result, a surrogate or one of mfbo's models, not {type(subject).__name__}."
+        )
+    return subject
 
 
 def cross_validation(source: Any) -> Figure:
     """Held-out predictions with 95% intervals, and their standardised residuals.
 
     Args:
-        source: A `CrossValidation`; or a model or a `Result`, for leave-one-out.
+        source: A `CrossValidation`; or a `Result`, a `Surrogate` or a model, to call its `cross_validate`.
     """
-    report = source if isinstance(source, CrossValidation) else _model_of(source).cross_validate()
+    report = source if isinstance(source, CrossValidation) else _subject(source).cross_validate()
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-    left.errorbar(report.observed, report.mean, 1.96 * report.variance.sqrt(), fmt="o", ms=4, elinewidth=0.8)
+    bars = (torch.stack(report.bounds) - report.mean).abs()
+    left.errorbar(report.observed, report.mean, bars, fmt="o", ms=4, elinewidth=0.8)
     left.axline((float(report.observed[0]),) * 2, slope=1, color="0.5", lw=1)
     left.set(xlabel="observed", ylabel="predicted without it", title=f"RMSE {report.rmse:.3g}, Q2 {report.q2:.3f}")
     right.axhspan(-1.96, 1.96, color="0.9")
@@ -93,12 +98,17 @@ def cross_validation(source: Any) -> Figure:
 
 
 @torch.no_grad()
-def _band(axes: Any, model: Any, x: Array, fidelity: Any, along: Array, **style: Any) -> None:
+def _curves(model: Any, x: Array, fidelity: Any) -> Tensor:
+    """The `3 x q` lower ends of the 95% intervals, the means and the upper ends."""
     X = torch.from_numpy(np.insert(x, model.fidelity_feature, fidelity, axis=1)).unsqueeze(1)
     distribution = model(X)
     mean, margin = distribution.mean, 1.96 * distribution.covariance_matrix[..., 0].sqrt()
     curves = torch.stack([mean - margin, mean, mean + margin])
-    low, middle, high = (model.outcome_transform.untransform(curves)[0] if model._warps_outputs else curves)[..., 0]
+    return (model.outcome_transform.untransform(curves)[0] if model._warps_outputs else curves)[..., 0]
+
+
+def _band(axes: Any, along: Array, curves: Any, **style: Any) -> None:
+    low, middle, high = curves
     axes.plot(along, middle, **style)
     axes.fill_between(along, low, high, color=style["color"], alpha=0.2, lw=0)
 
@@ -115,48 +125,77 @@ def _grid(variable: Variable) -> Array:
     return np.unique(values.round()) if isinstance(variable, Integer) else values
 
 
+@dataclass(frozen=True)
+class _Slicer:
+    """What `slices` draws.
+
+    Attributes:
+        centre: The design to slice through.
+        runs: For each level, its label, its `n x d` designs and their outputs.
+        curves: Maps `q x d` designs and a level's position to the lower ends, the predictions and the upper ends.
+    """
+
+    variables: Mapping[str, Variable]
+    output: str
+    centre: Array
+    runs: list[tuple[str, Array, Array]]
+    curves: Callable[[Array, int], Any]
+
+
+def _model_slicer(model: Any, x: Any) -> _Slicer:
+    designs, column, y = _data(model)
+    variables = {f"x{i}": Real(c.min(), c.max() if np.ptp(c) else c.max() + 1) for i, c in enumerate(designs.T)}
+    levels = model.levels.tolist() if hasattr(model, "levels") else [float(np.median(column)), model.target_fidelity]
+    centre = np.asarray((designs.min(0) + designs.max(0)) / 2 if x is None else x, dtype=float)
+    if centre.shape != (len(variables),):
+        raise ValueError(f"`x` must have {len(variables)} values, got shape {centre.shape}.")
+    runs = [(f"{s:g}" if s < CONVERGED else "converged", designs[column == s], y[column == s]) for s in levels]
+    return _Slicer(variables, "y", centre, runs, lambda points, k: _curves(model, points, levels[k]))
+
+
+def _surrogate_slicer(surrogate: Surrogate, x: Any) -> _Slicer:
+    fitted = contents(surrogate)
+    inputs, data = fitted.runs.inputs, fitted.runs.data
+    centre = inputs.middle if x is None else inputs.design(x)
+    rows = [data[data.s == fidelity] for fidelity in fitted.recipe.fidelities]
+    runs = [(name, inputs.box.decode(own.x), own.y) for name, own in zip(fitted.runs.levels, rows, strict=True)]
+
+    def curves(points: Array, level: int) -> Array:
+        return fitted.predict(inputs.box.encode(points), level, (0.025, 0.975))[[1, 0, 2]]
+
+    return _Slicer(inputs.variables, fitted.runs.output, centre, runs, curves)
+
+
 def slices(source: Any, x: Any = None) -> Figure:
-    """Each level's mean and 95% interval along each input, with the other inputs held. Runs on a slice are marked.
+    """Each level's prediction and 95% interval along each input, with the others held. Runs on a slice are marked.
 
     Args:
-        source: A model or a `Result`.
-        x: The design to slice through; by default the result's best, or the middle of a model's data.
+        source: A `Result`, a `Surrogate` or a model.
+        x: The design to slice through; by default the result's best, or the middle of the data.
     """
-    model = _model_of(source)
-    designs, column, y = _data(model)
-    names = [f"x{i}" for i in range(designs.shape[1])]
-    variables: list[Variable] = [Real(c.min(), c.max() if np.ptp(c) else c.max() + 1) for c in designs.T]
-    middle = (designs.min(0) + designs.max(0)) / 2
-    levels = model.levels.tolist() if hasattr(model, "levels") else [float(np.median(column)), model.target_fidelity]
-    labels, output = [f"{level:g}" if level < CONVERGED else "converged" for level in levels], "y"
-    if isinstance(source, Result):
-        problem = source._snapshot.problem
-        names, output, middle = problem.space.names, problem.objective, designs[-1] if source.x is None else source.x
-        variables = problem.space.variables if isinstance(problem.space, Box) else variables
-        if problem.checkpoints and isinstance(model, SpaceTimeGP):
-            levels = problem.checkpoints
-        labels = [problem.levels[(problem.checkpoints or range(len(problem.levels))).index(int(k))] for k in levels]
-    centre = np.asarray(middle if x is None else x, dtype=float)
-    if centre.shape != (len(names),):
-        raise ValueError(f"`x` must have {len(names)} values, got shape {centre.shape}.")
+    subject = _subject(source)
+    x = source.x if x is None and isinstance(source, Result) else x
+    slicer = _surrogate_slicer(subject, x) if isinstance(subject, Surrogate) else _model_slicer(subject, x)
+    names, centre = list(slicer.variables), slicer.centre
     columns = min(len(names), 3)
     rows = -(-len(names) // columns)
     figure, grid = plt.subplots(
         rows, columns, figsize=(2.5 + 3.2 * columns, 3.4 * rows), squeeze=False, layout="constrained"
     )
-    for i, (axes, name, variable) in enumerate(zip(grid.flat, names, variables, strict=False)):
+    for i, (axes, (name, variable)) in enumerate(zip(grid.flat, slicer.variables.items(), strict=False)):
         along = _grid(variable)
         points = np.tile(centre, (len(along), 1))
-        points[:, i], on_slice = along, (np.delete(designs - centre, i, axis=1) == 0).all(1)
-        for k, (level, label) in enumerate(zip(levels, labels, strict=True)):
-            colour, own = _colour(k, len(levels)), on_slice & (column == level)
-            _band(axes, model, points, level, along, color=colour, label=label)
-            axes.plot(designs[own, i], y[own], "o", color=colour, ms=4)
+        points[:, i] = along
+        for k, (label, designs, y) in enumerate(slicer.runs):
+            colour = _colour(k, len(slicer.runs))
+            on_slice = np.delete(np.isclose(designs, centre, rtol=1e-9, atol=0), i, axis=1).all(1)
+            _band(axes, along, slicer.curves(points, k), color=colour, label=label)
+            axes.plot(designs[on_slice, i], y[on_slice], "o", color=colour, ms=4)
         if isinstance(variable, Categorical):
             axes.set_xticks(along, [str(choice) for choice in variable.choices])
         elif variable.log:
             axes.set_xscale("log")
-        axes.set(xlabel=name, ylabel=output if i % columns == 0 else None)
+        axes.set(xlabel=name, ylabel=slicer.output if i % columns == 0 else None)
     for axes in grid.flat[len(names) :]:
         axes.remove()
     figure.legend(*grid[0, 0].get_legend_handles_labels(), title="level", loc="outside right upper")
@@ -170,7 +209,7 @@ def histories(source: Any, runs: int = 10) -> Figure:
         source: A `SpaceTimeGP`, or the `Result` of a campaign with checkpoints.
         runs: The most runs to draw. They are spread from the shortest to the longest.
     """
-    model = _model_of(source)
+    model = _subject(source, "model")
     if not isinstance(model, SpaceTimeGP):
         raise ValueError("Histories need a space-time model: a campaign with `checkpoints` that has finished a design.")
     designs, times, y = _data(model)
@@ -188,7 +227,7 @@ def histories(source: Any, runs: int = 10) -> Figure:
         if len(rows) and stops[run] < end:
             ahead = np.linspace(stops[run], end, 60)
             style = {"color": f"C{k % 10}", "ls": "--", "lw": 1, "label": None if k else "forecast"}
-            _band(axes, model, np.tile(designs[rows[0]], (60, 1)), ahead, ahead, **style)
+            _band(axes, ahead, _curves(model, np.tile(designs[rows[0]], (60, 1)), ahead), **style)
     axes.set(xlabel="iteration", ylabel=source._snapshot.problem.objective if isinstance(source, Result) else "y")
     axes.legend()
     return figure

@@ -124,3 +124,19 @@ class Case:
         """Random designs at alternating levels."""
         count = int(np.prod(shape))
         return at(np.random.default_rng(100 + seed).random((count, 2)), np.resize(self.levels, count)).view(*shape, 3)
+
+
+def ar1_sample(rng, dim, sizes, fresh=200):
+    """Nested designs and outputs of two levels drawn from an AR1 model, then fresh designs and their top level."""
+    x = rng.random((sizes[0] + fresh, dim))
+    ranges = 0.4 * np.sqrt(dim) * np.exp(0.5 * rng.normal(size=(2, dim)) + [[-0.3], [0.3]])
+    low, difference = (
+        np.linalg.cholesky(correlation("matern52", x, x, each) + 1e-10 * np.eye(len(x))) @ rng.normal(size=len(x))
+        for each in ranges
+    )
+    top = rng.uniform(0.5, 2) * low + 0.3 * difference
+    return [x[:n] for n in sizes], [low[: sizes[0]], top[: sizes[1]]], x[sizes[0] :], top[sizes[0] :]
+
+
+def rmse(predicted, truth):
+    return float(np.sqrt(np.mean((np.ravel(predicted) - np.ravel(truth)) ** 2)))

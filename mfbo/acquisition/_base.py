@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ Costs = Sequence[float] | Tensor | Model
 
 FORBIDDEN = -1e8
 """Added to the value of a run that must not be made. It is finite, so that BoTorch's optimisers keep working."""
+LEAST_SUCCESS, SHUNNING = 0.4, 100.0
 
 
 class Criterion(AcquisitionFunction):
@@ -70,9 +71,34 @@ class Criterion(AcquisitionFunction):
         self.levels = sorted_levels(self._default_levels() if levels is None else levels).to(observed.device)
         self._constraints = [_checked(constraint) for constraint in constraints]
         self._best = self._incumbents(best_f)
+        self._success: Callable[[Tensor], Tensor] | None = None
         self.set_X_pending(X_pending)
 
-    def _demanding(self, margin: float) -> Self:
+    def risking(self, success: Callable[[Tensor], Tensor] | None) -> Self:
+        """The same criterion for runs that can fail.
+
+        `success` maps `batch x d` designs to the `batch x m` log probability that they run up to each level.
+        """
+        other = copy.copy(self)
+        other._success = success
+        return other
+
+    @staticmethod
+    def _log_safe(succeeds: Tensor) -> Tensor:
+        """What a log probability of success does to a log gain.
+
+        The model of the objective learns nothing where runs fail, so it goes on promising a gain there, far larger than
+        any that is left elsewhere. A design that will probably fail is therefore all but ruled out.
+        """
+        return succeeds - SHUNNING * (math.log(LEAST_SUCCESS) - succeeds).clamp_min(0)
+
+    @torch.no_grad()
+    def spread(self) -> float:
+        """How far the incumbent is above the median of the top level's predictions at the designs that were run."""
+        means = self._objective(self._at(self._designs[-256:], self.levels[-1]).unsqueeze(-2))[0]
+        return float(means.max() - means.median())
+
+    def demanding(self, margin: float) -> Self:
         """The same criterion, for which only an improvement beyond this margin counts."""
         other = copy.copy(self)
         other._best = self._best + margin
@@ -124,7 +150,7 @@ class Criterion(AcquisitionFunction):
         outputs = 1 + len(self._constraints)
         noise = normals(outputs, count) if count else x.new_zeros(outputs, 0, 1)
         rivals, mean, deviation = given_others(*self._objective(self._at(designs, levels.unsqueeze(-1))), noise[0])
-        total = x.new_zeros(())
+        total = x.new_zeros(()) if self._success is None else self._log_safe(self._success(x)[..., -1, None, None])
         for (model, lower, upper), draws in zip(self._constraints, noise[1:], strict=True):
             values, centre, width = given_others(*moments(model, self._at(designs, self.levels[-1])), draws)
             rivals = rivals.masked_fill((values < lower) | (values > upper), -math.inf)

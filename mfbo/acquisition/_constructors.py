@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfbo.acquisition._base import Costs
 from mfbo.acquisition._criteria import LogCostWeightedEI, LogStepOrStop, LogTopLevelEI
+from mfbo.acquisition._screening import LogScreeningIndex
 
 
 @acqf_input_constructor(LogTopLevelEI)
@@ -35,7 +36,7 @@ def _top_level_inputs(
     return {**inputs, "fidelity_feature": column, "levels": [target] if levels is None else levels}
 
 
-@acqf_input_constructor(LogCostWeightedEI, LogStepOrStop)
+@acqf_input_constructor(LogCostWeightedEI, LogScreeningIndex, LogStepOrStop)
 def _cost_aware_inputs(
     model: Model,
     costs: Costs,

@@ -1,6 +1,7 @@
 """The criterion of the automatic strategy: what a run is worth as a screen for the top level."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,34 +11,38 @@ from torch import Tensor
 
 from mfbo.acquisition._base import Costs, Criterion
 from mfbo.acquisition._criteria import next_steps
-from mfbo.acquisition._gaussian import deviation_of, eliminate, log_ei, log_within, moments
+from mfbo.acquisition._gaussian import deviation_of, eliminate, moments
+from mfbo.acquisition._outcomes import Outlook, log_screening_value
 from mfbo.kernels._levels import split
-
-# Cells of a standard normal outcome, best first: their log probabilities, and the mean within each.
-_EDGES = torch.tensor([math.inf, *np.linspace(4.5, -2.0, 14), -math.inf], dtype=torch.float64)
-_MASSES = torch.special.ndtr(-_EDGES).diff()
-_NODES = (torch.exp(-0.5 * _EDGES**2) / math.sqrt(2 * math.pi)).diff() / _MASSES
 
 
 class LogScreeningIndex(Criterion):
     """Expected top-level improvement per unit cost of making this run, and going on only if it looks good.
 
-    The threshold for going on is the one that maximises the ratio, which makes it the Gittins index of the two steps.
-    At the top level it is EI over the cost. A cheap run beats that only where it can change the decision. Pending runs
-    are taken to return their predicted values.
+    A cheap run shows the objective and the constrained outputs at its level. The rule for going on is the one that
+    maximises the ratio, which makes it the Gittins index of the two steps. At the top level it is EI over the cost, so
+    a cheap run wins only where it can change the decision. Pending runs are taken to return their predicted values.
 
     Args:
         model: A multi-fidelity model.
-        costs: The cost of each level.
+        costs: The cost of each level, or a BoTorch model of the cost of `(design, fidelity)`.
         chained: Whether each level needs the one before.
+        **options: As for `LogTopLevelEI`.
     """
 
     def __init__(self, model: Model, costs: Costs, chained: bool = False, **options: Any) -> None:
         super().__init__(model, **options)
         self.costs, self._chained = self._checked_costs(costs), chained
-        with torch.no_grad():
-            probe = self._at(self._designs[:1], self.levels).unsqueeze(-2)
-            self._noise = (moments(model, probe, observation_noise=True)[1] - moments(model, probe)[1]).flatten()
+        models = [(model, self.posterior_transform), *((each, None) for each, _, _ in self._constraints)]
+        self._noises = [self._noise_of(*each) for each in models]
+
+    @torch.no_grad()
+    def _noise_of(self, model: Model, transform: Any) -> Tensor:
+        probe = self._at(self._designs[:1], self.levels).unsqueeze(-2)
+        noisy, exact = (
+            moments(model, probe, observation_noise=flag, posterior_transform=transform)[1] for flag in (True, False)
+        )
+        return (noisy - exact).flatten()
 
     def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
         if self._chained:
@@ -48,32 +53,36 @@ class LogScreeningIndex(Criterion):
         count = others.shape[-2]
         if count and self._chained:  # a design that is on its way up stands for its neighbours at every level
             others = self._at(split(others, self._column)[0], self.levels[-1])
-        mean, joint = self._objective(torch.cat([others, self._at(x.unsqueeze(-2), self.levels)], dim=-2))
-        best, covariance, feasible = self._best, joint, x.new_zeros(())
-        rivals = others[..., self._column] == self.levels[-1]
-        for model, lower, upper in self._constraints:
-            designs = torch.cat([split(others, self._column)[0], x.unsqueeze(-2)], dim=-2)
-            centre, spread = moments(model, self._at(designs, self.levels[-1]))
-            rivals = rivals & (centre[..., :-1] >= lower) & (centre[..., :-1] <= upper)
-            variance = spread[..., -1, -1:]
-            feasible = feasible + log_within(centre[..., -1:], deviation_of(variance, variance), lower, upper)
+        X = torch.cat([others, self._at(x.unsqueeze(-2), self.levels)], dim=-2)
+        pending = self._level_of(others[..., self._column]) if count else None
+        limits, rivals = [], others[..., self._column] == self.levels[-1]
+        for (model, lower, upper), noise in zip(self._constraints, self._noises[1:], strict=True):
+            mean, joint = moments(model, X)
+            rivals = rivals & (mean[..., :count] >= lower) & (mean[..., :count] <= upper)
+            limits.append((self._outlook(mean, joint, noise, pending), lower, upper))
+        mean, joint = self._objective(X)
+        best = self._best
         if count:
-            noise = torch.nn.functional.pad(
-                self._noise[self._level_of(others[..., self._column])], (0, len(self.levels))
-            )
-            covariance = eliminate(joint + torch.diag_embed(noise), count)[1]
             best = torch.maximum(best, mean[..., :count].masked_fill(~rivals, -math.inf).amax(-1, keepdim=True))
-        mean, before = mean[..., -1:], joint[..., -1, -1:]
-        deviation, costs = deviation_of(covariance[..., -1, -1:], before), self._log_costs(self.costs, x)
-        direct = log_ei(mean, deviation, best) - costs[..., -1:]
-        if len(self.levels) == 1:
-            return direct + feasible
-        seen = covariance.diagonal(dim1=-2, dim2=-1)[..., :-1].clamp_min(0) + self._noise[:-1]
-        correlation = (covariance[..., -1, :-1].abs() / (deviation * deviation_of(seen, seen))).clamp_max(1 - 1e-9)
-        moved = (deviation * correlation).unsqueeze(-1) * _NODES
-        left = (deviation * (1 - correlation.square()).sqrt()).unsqueeze(-1)
-        gains = (log_ei(mean.unsqueeze(-1) + moved, left, best.unsqueeze(-1)) + _MASSES.log()).logcumsumexp(-1)
-        prices = costs.exp()
-        rest = prices.flip(-1).cumsum(-1).flip(-1)[..., 1:] if self._chained else prices[..., -1:]
-        screened = (gains - (prices[..., :-1, None] + rest.unsqueeze(-1) * _MASSES.cumsum(0)).log()).amax(-1)
-        return torch.cat([screened, direct], dim=-1) + feasible
+        return self._indices(x, self._outlook(mean, joint, self._noises[0], pending), best, limits)
+
+    def _outlook(self, mean: Tensor, joint: Tensor, noise: Tensor, pending: Tensor | None) -> Outlook:
+        """From the moments of the pending runs and then of the design at every level."""
+        covariance = joint
+        if pending is not None:
+            added = torch.nn.functional.pad(noise[pending], (0, len(self.levels)))
+            covariance = eliminate(joint + torch.diag_embed(added), pending.shape[-1])[1]
+        deviation = deviation_of(covariance[..., -1, -1:], joint[..., -1, -1:])
+        seen = covariance.diagonal(dim1=-2, dim2=-1)[..., :-1].clamp_min(0) + noise[:-1]
+        correlations = covariance[..., -1, :-1].abs() / (deviation * deviation_of(seen, seen))
+        return Outlook(mean[..., -1:], deviation, correlations.clamp_max(1 - 1e-9))
+
+    def _indices(
+        self, x: Tensor, objective: Outlook, best: Tensor, limits: Sequence[tuple[Outlook, float, float]]
+    ) -> Tensor:
+        costs = self._log_costs(self.costs, x)
+        rest = costs.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:] if self._chained else costs[..., -1:]
+        succeeds = x.new_zeros(len(self.levels)) if self._success is None else self._success(x)
+        # A cheap run that fails ends its design, and so saves the rest of the cost.
+        gain, screened = log_screening_value(objective, best, limits, costs[..., :-1], rest + succeeds[..., :-1])
+        return torch.cat([screened, gain - costs[..., -1:]], dim=-1) + self._log_safe(succeeds[..., -1:])

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.campaign.settings import FUNCTION, KINDS, Policy, Problem
-from mfbo.designs._spaces import Box, Pool
-from mfbo.designs._variables import Categorical
-from mfbo.strategies.situation import MODELS, STRATEGIES, climbs, cost_of_result, money
+from mfbo.campaign.settings import FUNCTION, Policy, Problem
+from mfbo.designs.internal import MAX_FEATURES, Box, Pool, plain_variables
+from mfbo.strategies import STRATEGIES
+from mfbo.strategies.situation import MODELS, cost_of_result, money
 
-MAX_VARIABLES, MAX_LEVELS = 200, 50
+MAX_LEVELS = 50
 
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
@@ -60,9 +60,9 @@ def check_problem(
     if bounds is None and input_constraints is not None:
         raise ValueError("`input_constraints` applies to `bounds`. Remove the infeasible rows from `candidates`.")
     space = Pool(candidates) if bounds is None else Box(bounds, input_constraints)
-    if space.width > MAX_VARIABLES:
+    if space.width > MAX_FEATURES:
         raise ValueError(
-            f"`bounds` or `candidates` has {space.width} variables and choices; the limit is {MAX_VARIABLES}."
+            f"`bounds` or `candidates` has {space.width} variables and choices; the limit is {MAX_FEATURES}."
         )
     if checkpoints is not None:
         checkpoints = _listed("checkpoints", checkpoints, "an iteration count")
@@ -127,14 +127,7 @@ def _plain_space(space: Box | Pool) -> dict[str, Any]:
             "candidates": dict(zip(space.names, space.x.T.tolist(), strict=True)),
             "input_constraints": None,
         }
-    bounds: list[dict[str, Any]] = []
-    for name, variable in zip(space.names, space.variables, strict=True):
-        kind = next(key for key, value in KINDS.items() if type(variable) is value)
-        if isinstance(variable, Categorical):
-            bounds.append({"name": name, "kind": kind, "choices": list(variable.choices)})
-        else:
-            ends = {"low": float(variable.low), "high": float(variable.high), "log": bool(variable.log)}
-            bounds.append({"name": name, "kind": kind, **ends})
+    bounds = plain_variables(dict(zip(space.names, space.variables, strict=True)))
     linear, rows = space.polytope, None
     if linear is not None:
         rows = {"A": linear.A.tolist(), "lower": _plain_ends(linear.lower), "upper": _plain_ends(linear.upper)}
@@ -150,8 +143,8 @@ def check_policy(
         raise ValueError(f"`model` must be one of {list(MODELS)} or a function (train_X, train_Y), got {model!r}.")
     if isinstance(model, str) and model == "space-time" and problem.checkpoints is None:
         raise ValueError("model='space-time' needs `checkpoints`: the iteration counts at which a run can pause.")
-    if strategy == "cost-weighted-ei" and problem.chained:
-        raise ValueError("strategy='cost-weighted-ei' picks levels freely, which chained levels forbid. Use 'auto'.")
+    if STRATEGIES[strategy].compares_levels and problem.chained:
+        raise ValueError(f"strategy={strategy!r} picks levels freely, which chained levels forbid. Use 'auto'.")
     if seed is not None and not _whole(seed, 0):
         raise ValueError(f"`seed` must be a whole number of at least 0, or None, got {seed!r}.")
     if initial is not None:
@@ -167,7 +160,7 @@ def check_policy(
 
 
 def check_budget(problem: Problem, strategy: str, budget: Any) -> float:
-    least = cost_of_result(list(map(money, problem.costs)), climbs(strategy, problem.chained))
+    least = cost_of_result(list(map(money, problem.costs)), problem.chained or STRATEGIES[strategy].climbs)
     if money(positive("budget", budget)) < least:
         raise ValueError(f"`budget` is {budget}, below the {float(least):g} that one top-level result costs. Raise it.")
     return float(budget)

@@ -17,12 +17,12 @@ from mfbo.campaign.result import Result, dropped_note
 from mfbo.campaign.settings import FUNCTION, Policy, Problem, differences
 from mfbo.campaign.snapshot import Snapshot, trial_of
 from mfbo.campaign.store import CampaignFileError, Store, Tables
-from mfbo.designs._spaces import Bounds
+from mfbo.designs.internal import Bounds
 
 if TYPE_CHECKING:
+    from mfbo.strategies.models import Models
     from mfbo.strategies.planner import Plan
     from mfbo.strategies.situation import Situation
-    from mfbo.strategies.surrogates import Surrogates
 
 MAX_RUNS = 10_000
 logger = logging.getLogger("mfbo")
@@ -169,10 +169,10 @@ class Campaign:
         return Result(self._snapshot())
 
     @cached_property
-    def _surrogates(self) -> "Surrogates":
-        from mfbo.strategies.surrogates import Surrogates
+    def _models(self) -> "Models":
+        from mfbo.strategies.models import Models
 
-        return Surrogates()
+        return Models()
 
     def ask(self, n: int = 1) -> list[Trial]:
         """Up to `n` runs to make, chosen with the pending ones in mind.
@@ -186,7 +186,7 @@ class Campaign:
         while True:
             before = self._snapshot()
             situation = before.situation()
-            decided = plan(situation, min(int(n), MAX_RUNS - len(before.rows)), self._surrogates)
+            decided = plan(situation, min(int(n), MAX_RUNS - len(before.rows)), self._models)
             # The file stays unlocked while models are fitted, so another process may have asked in the meantime.
             with self._store.transaction(write=True) as tables:
                 now = self._read(tables)

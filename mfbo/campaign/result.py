@@ -1,13 +1,22 @@
 """What a campaign has found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from mfbo.campaign.records import Run
 from mfbo.campaign.snapshot import Snapshot, run_of
-from mfbo.designs._variables import Array
-from mfbo.strategies.situation import money
+from mfbo.designs.internal import Array
+from mfbo.strategies.situation import Situation, money
+
+if TYPE_CHECKING:  # these import torch
+    from mfbo.strategies.models import Models
+    from mfbo.surrogate import Surrogate
+
+LITTLE = 0.01
+"""Little is left to gain below this share of the distance from the median run at the top level to the best."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +28,8 @@ class LevelReport:
         correlation: Between its values and the top level's, over the designs run at the top. Where it was not run at
             one, its own kriging prediction stands in. None for the top level, and with under three such designs.
         dropped: Whether `strategy="auto"` has stopped using it, for lack of evidence that it predicts the levels above.
+        worth: How many times sharper its runs make the prediction of each top-level run from the other runs. About 1
+            is nothing, and 2 halves the error bars. None for the top level, and with under four top-level runs.
     """
 
     name: str
@@ -27,10 +38,11 @@ class LevelReport:
     cost: float
     correlation: float | None
     dropped: bool
+    worth: float | None = None
 
 
 class Result:
-    """A campaign's outcome so far. `model` and `levels` are computed on first use.
+    """A campaign's outcome so far. What needs a model is computed on first use.
 
     Attributes:
         history: One `Run` per finished run at any level, failed ones too, in the order they were asked.
@@ -57,8 +69,7 @@ class Result:
 
     @property
     def _best_seen(self) -> Run | None:
-        sign = -1 if self.maximize else 1
-        return min(self._contenders, key=lambda run: sign * (run.y or 0.0), default=None)
+        return max(self._contenders, key=lambda run: self._sign * (run.y or 0.0), default=None)
 
     @property
     def _noisy(self) -> bool:
@@ -71,11 +82,27 @@ class Result:
         runs, best = self._contenders, self._best_seen
         if best is None or not self._noisy:
             return best, None if best is None else best.y
-        from mfbo.campaign.analysis import posterior_means
+        from mfbo.strategies.review import estimates, levels_with_runs
 
-        means = posterior_means(self._snapshot, runs)
-        index = int(means.argmax() if self.maximize else means.argmin())
-        return runs[index], float(means[index])
+        situation = self._situation
+        u = situation.space.encode(np.array([run.x for run in runs]))
+        means = estimates(situation, self._models, u, levels_with_runs(situation))
+        return runs[int(means.argmax())], self._sign * float(means.max())
+
+    @property
+    def _sign(self) -> int:
+        """Strategies maximise the objective times this."""
+        return 1 if self.maximize else -1
+
+    @cached_property
+    def _situation(self) -> Situation:
+        return replace(self._snapshot.situation(), noisy=self._noisy)
+
+    @cached_property
+    def _models(self) -> "Models":
+        from mfbo.strategies.models import Models
+
+        return Models()
 
     @property
     def best(self) -> Run | None:
@@ -93,46 +120,73 @@ class Result:
         return self._choice[1]
 
     @cached_property
+    def expected_gain(self) -> float | None:
+        """By how much the best of all designs is expected to beat `fun`, in its units; None without a `best`."""
+        from mfbo.strategies.review import expected_gain
+
+        if self.x is None or self.fun is None:
+            return None
+        incumbent = self._situation.space.encode(self.x[None])[0]
+        return expected_gain(self._situation, self._models, incumbent, self._sign * self.fun)
+
+    @cached_property
+    def surrogate(self) -> "Surrogate | None":
+        """The search's model of the objective, fitted to all finished runs; None without any."""
+        from mfbo.campaign.analysis import final_surrogate
+
+        return final_surrogate(self._snapshot)
+
+    @cached_property
     def model(self) -> Any:
-        """A model of the objective in the user's units, over `x` and the level (or iteration); None without data."""
+        """A BoTorch model of the unwarped objective, over `x` and the level (or iteration); None without data."""
         from mfbo.campaign.analysis import final_model
 
         return final_model(self._snapshot)
 
     @cached_property
     def levels(self) -> list[LevelReport]:
-        from mfbo.campaign.analysis import correlation_with_top
+        from mfbo.strategies.review import correlation_with_top, worth_of
 
+        state = self._situation, self._models
         return [
-            self._report(k, correlation_with_top(self._snapshot, k)) for k in range(len(self._snapshot.problem.costs))
+            replace(self._report(k), correlation=correlation_with_top(*state, k), worth=worth_of(*state, k))
+            for k in range(len(self._snapshot.problem.costs))
         ]
 
-    def _report(self, level: int, correlation: float | None = None) -> LevelReport:
+    def _report(self, level: int) -> LevelReport:
         runs = [run for run in self.history if run.level == level]
         failed, cost = sum(run.status == "failed" for run in runs), float(sum(money(run.cost) for run in runs))
         dropped = level in self._snapshot.notes["dropped"]
-        return LevelReport(self._snapshot.problem.levels[level], len(runs), failed, cost, correlation, dropped)
+        return LevelReport(self._snapshot.problem.levels[level], len(runs), failed, cost, None, dropped)
 
     def __repr__(self) -> str:
         return f"Result(x={self.x}, fun={self.fun}, cost={self.cost:g}, runs={len(self.history)})"
 
     def summary(self) -> str:
-        """The best design, and each level's runs, cost and correlation with the top level, as text."""
-        from mfbo.campaign.analysis import left_out, looks_noisy
+        """The best design, what is left to gain, and each level's runs, cost and worth, as text."""
+        from mfbo.strategies.review import looks_noisy
 
         lines, notes = ["no feasible top-level run yet"], list(self.notes)
-        if not self._noisy and looks_noisy(self._snapshot):
+        if not self._noisy and looks_noisy(self._situation, self._models):
             notes.append("The top level looks noisy. If it is, give noisy=True, so that a lucky run does not win.")
         if self.best is not None:
             values = (f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.best.params.items())
-            lines = [f"best {self._snapshot.problem.objective} = {self.fun:.6g} at {', '.join(values)}"]
-        for k, level in enumerate(self.levels):
+            lines = [
+                f"best {self._snapshot.problem.objective} = {self.fun:.6g} at {', '.join(values)}",
+                self._outlook(),
+            ]
+        for level in self.levels:
             failed = f" ({level.failed} failed)" if level.failed else ""
             link = "" if level.correlation is None else f", correlation with the top level {level.correlation:.2f}"
-            lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}")
-            if not level.runs and left_out(self._snapshot, k):
-                lines[-1] += " (too dear for an initial design; `initial` can give it one)"
+            worth = "" if level.worth is None else f", makes predictions {level.worth:.3g} times as sharp"
+            lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}{worth}")
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
+
+    def _outlook(self) -> str:
+        values = np.array([run.y for run in self._contenders])
+        gained = abs(float(np.median(values)) - (self.fun or 0.0))
+        little = len(values) > 2 and (self.expected_gain or 0.0) <= LITTLE * gained
+        return f"improvement still expected: {self.expected_gain:.2g}" + little * ", so little is left to gain"
 
 
 def dropped_note(name: str) -> str:

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from mfbo.designs._spaces import Box, Pool
-from mfbo.designs._variables import Categorical, Integer, Real
+from mfbo.designs.internal import Box, Pool, variables_from_plain
 
-KINDS = {"real": Real, "integer": Integer, "categorical": Categorical}
 FUNCTION = "function"
 """Stands for a `model=` that is a function, which cannot be stored."""
 
@@ -36,10 +34,7 @@ class Problem:
     def space(self) -> Box | Pool:
         if self.bounds is None:
             return Pool(self.candidates)
-        variables = {
-            each["name"]: KINDS[each["kind"]](**{k: v for k, v in each.items() if k not in ("name", "kind")})
-            for each in self.bounds
-        }
+        variables = variables_from_plain(self.bounds)
         if self.input_constraints is None:
             return Box(variables)
         A, lower, upper = (np.array(self.input_constraints[key], dtype=float) for key in ("A", "lower", "upper"))

@@ -9,7 +9,8 @@ import numpy as np
 
 from mfbo.campaign.records import Row, Run, Trial
 from mfbo.campaign.settings import FUNCTION, Policy, Problem
-from mfbo.designs._spaces import Pool
+from mfbo.designs.internal import Pool
+from mfbo.strategies import STRATEGIES
 from mfbo.strategies.situation import Entry, Situation, money
 
 
@@ -68,7 +69,7 @@ class Snapshot:
         costs = [np.mean([c, *(row.cost for row in paid if row.level == k)]) for k, c in enumerate(problem.costs)]
         return Situation(
             space=problem.space,
-            strategy=policy.strategy,
+            strategy=STRATEGIES[policy.strategy],
             model=self.builder or ("auto" if policy.model == FUNCTION else policy.model),
             prices=list(map(money, problem.costs)),
             costs=list(map(float, costs)),

@@ -99,7 +99,10 @@ def status(arguments: Namespace) -> Reply:
         "cost": result.cost,
         "budget": budget,
         "best": best and plain(best),
-        "levels": [{key: value for key, value in asdict(each).items() if key != "correlation"} for each in levels],
+        "levels": [
+            {key: value for key, value in asdict(each).items() if key not in ("correlation", "worth")}
+            for each in levels
+        ],
         "pending": list(map(plain, pending)),
         "notes": result.notes,
     }

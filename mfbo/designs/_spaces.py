@@ -12,7 +12,7 @@ from mfbo.designs._samplers import Sampler, latin_hypercube
 from mfbo.designs._variables import Array, Categorical, Integer, Real, Variable
 
 Bounds = Sequence[Any] | Mapping[str, Any] | Array
-MAX_POOL = 100_000
+MAX_POOL, MAX_FEATURES = 100_000, 200
 
 
 class Space(ABC):
@@ -79,6 +79,10 @@ class Box(Space):
 
     def decode(self, u: Array) -> Array:
         return np.column_stack([v._decode(u[:, at]) for v, at in zip(self.variables, self._columns, strict=True)])
+
+    def variables_among(self, features: np.ndarray) -> list[str]:
+        """The names of the variables that have any of the features that this mask marks."""
+        return [name for name, at in zip(self.names, self._columns, strict=True) if features[at].any()]
 
     def snap(self, u: Array) -> Array:
         """Move features to those of the nearest design."""

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -120,3 +120,24 @@ class Categorical:
 
 
 Variable = Real | Categorical
+KINDS = {"real": Real, "integer": Integer, "categorical": Categorical}
+
+
+def plain_variables(variables: Mapping[str, Variable]) -> list[dict[str, Any]]:
+    """Variables in the form in which files store them."""
+    plain: list[dict[str, Any]] = []
+    for name, variable in variables.items():
+        kind = next(key for key, value in KINDS.items() if type(variable) is value)
+        if isinstance(variable, Categorical):
+            plain.append({"name": name, "kind": kind, "choices": list(variable.choices)})
+        else:
+            ends = {"low": float(variable.low), "high": float(variable.high), "log": bool(variable.log)}
+            plain.append({"name": name, "kind": kind, **ends})
+    return plain
+
+
+def variables_from_plain(plain: Sequence[Mapping[str, Any]]) -> dict[str, Variable]:
+    return {
+        each["name"]: KINDS[each["kind"]](**{k: v for k, v in each.items() if k not in ("name", "kind")})
+        for each in plain
+    }

@@ -42,6 +42,8 @@ class Coupling:
         for edge, slot in zip(self.edges, self._slots, strict=True):
             if not self.symmetric and uses[slot] == 1 and np.isinf(limits[slot]):
                 ratios[slot, list(edge)] = 1, -1
+        # Then a log scale changes what its output adds to its sources, and nothing else.
+        self.separable = bool(ratios.any(1).all())
         self._bounded, self._ratios = torch.from_numpy(np.isfinite(limits)), torch.from_numpy(ratios)
         self._limits = torch.from_numpy(np.where(np.isfinite(limits), limits, 1.0))
 

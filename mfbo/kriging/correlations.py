@@ -95,6 +95,26 @@ class Matern52(Correlation):
         return spectrum(dim, smooth=False)
 
 
+class Matern92(Correlation):
+    """Matérn 9/2, for the many functions that are smoother than Matérn 5/2 says and rougher than the Gaussian does."""
+
+    name = "matern92"
+
+    def __call__(self, z1: Tensor, z2: Tensor) -> Tensor:
+        r = (9 * _squared_distances(z1, z2)).clamp_min(1e-30).sqrt()
+        return (1 + r * (1 + r * (45 + r * (10 + r)) / 105)) * torch.exp(-r)
+
+    def matrix(self, z: Array) -> tuple[Array, Pullback]:
+        r = cdist(3 * z, 3 * z)
+        np.minimum(r, 100.0, out=r)
+        decay = np.exp(-r)
+        values = (1 + r * (1 + r * (45 + r * (10 + r)) / 105)) * decay
+        return values, lambda slope: 9 / 105 * _weighted_squares(slope * (15 + r * (15 + r * (6 + r))) * decay, z)
+
+    def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError("The models that draw sample paths do not offer Matérn 9/2.")
+
+
 class TensorMatern52(Correlation):
     """The product of one Matérn 5/2 per input."""
 
@@ -125,7 +145,7 @@ class TensorMatern52(Correlation):
         return product_spectrum([1] * dim)
 
 
-MATERN52, GAUSSIAN = Matern52(), Gaussian()
+MATERN52, MATERN92, GAUSSIAN = Matern52(), Matern92(), Gaussian()
 # Saved models store a position in this tuple: append, never reorder.
 FAMILIES: tuple[Correlation, ...] = (MATERN52, GAUSSIAN, TensorMatern52())
 NAMES = [family.name for family in FAMILIES]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mfbo.kriging.correlations import Array, Correlation, Pullback
 from mfbo.kriging.paths import FEATURES, fourier, normal
-from mfbo.kriging.search import LOG_RANGE_BOUNDS, RangePrior
+from mfbo.kriging.search import IGNORED, LOG_RANGE_BOUNDS, RangePrior
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,26 @@ class Covariance:
 
 
 class Family(ABC):
-    """A kernel on the centred unit box, whose parameters `theta` act like log ranges."""
+    """A kernel on the centred unit box, with parameters `theta`.
+
+    Attributes:
+        scaled: Which entries of `theta` are log ranges to fit, or act like them.
+        shifts: What to add to those entries of `start`, for a few starting points.
+        proper: Whether the prior has a finite mass, so that there is a posterior to average over.
+    """
 
     name: str
     start: Array
     bounds: Array
+    scaled: np.ndarray
     fixed = False
+    proper = False
     shifts: Sequence[float] = (0.0,)
-    """What to add to all of `start`, for a few starting points."""
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which entries of `theta` are fitted."""
+        return (self.bounds[:, 0] < self.bounds[:, 1]) & (not self.fixed)
 
     @abstractmethod
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
@@ -44,30 +56,65 @@ class Family(ABC):
     def penalty(self, theta: Array) -> tuple[float, Array]:
         """Minus the log prior, and its gradient."""
 
+    def precision(self) -> Array:
+        """The inverse covariance of the free entries under a proper prior."""
+        return np.zeros((0, 0))
+
+    def uses(self, theta: Array, dim: int) -> np.ndarray:
+        """Which of the `dim` inputs the kernel depends on."""
+        return np.ones(dim, dtype=bool)
+
     @abstractmethod
     def at(self, theta: Array) -> Covariance:
         """The form for prediction."""
 
 
 class Stationary(Family):
-    """One of the built-in correlations, with a range per input."""
+    """One of the built-in correlations, with a range per input.
+
+    Args:
+        correlation: Its shape.
+        dim: The number of inputs.
+        prior: Whether the ranges have a prior.
+        fixed: Log ranges to hold.
+        shift: Moves the prior's centre.
+        used: Which inputs it may depend on; by default all.
+    """
 
     shifts = (-1.2, 0.0, 1.0)
 
     def __init__(
-        self, correlation: Correlation, dim: int, prior: bool = True, fixed: Array | None = None, shift: float = 0.0
+        self,
+        correlation: Correlation,
+        dim: int,
+        prior: bool = True,
+        fixed: Array | None = None,
+        shift: float = 0.0,
+        used: np.ndarray | None = None,
     ) -> None:
         self.name, self._correlation = correlation.name, correlation
         self.fixed = fixed is not None
-        self._prior = RangePrior(dim, shift) if prior and not self.fixed else None
-        self.start = np.full(dim, RangePrior(dim, shift).centre) if fixed is None else fixed
-        self.bounds = np.tile(LOG_RANGE_BOUNDS, (dim, 1))
+        self.proper = prior or self.fixed
+        self.scaled = np.ones(dim, dtype=bool) if used is None or self.fixed else used
+        ranges = RangePrior(int(self.scaled.sum()), shift)
+        self._prior = ranges if prior and not self.fixed else None
+        self.start = np.where(self.scaled, ranges.centre, IGNORED) if fixed is None else fixed
+        self.bounds = np.where(self.scaled[:, None], LOG_RANGE_BOUNDS, IGNORED)
 
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
         return self._correlation.matrix(u * np.exp(-theta))
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
-        return self._prior.penalty(theta) if self._prior else (0.0, np.zeros_like(theta))
+        loss, gradient = 0.0, np.zeros(len(theta))
+        if self._prior:
+            loss, gradient[self.scaled] = self._prior.penalty(theta[self.scaled])
+        return loss, gradient
+
+    def precision(self) -> Array:
+        return self._prior.precision() if self._prior else np.zeros((0, 0))
+
+    def uses(self, theta: Array, dim: int) -> np.ndarray:
+        return theta[:dim] < IGNORED
 
     def at(self, theta: Array) -> Covariance:
         rates = torch.from_numpy(np.exp(-theta))
@@ -91,6 +138,7 @@ class Custom(Family):
         self.fixed = not self._raw
         self.start = _flatten([parameter.detach() for parameter in self._raw])
         self.bounds = self.start[:, None] + np.array([-15.0, 100.0])  # softplus is linear on the right
+        self.scaled = np.ones(len(self.start), dtype=bool)
 
     def _load(self, theta: Array) -> None:
         for parameter, values in zip(

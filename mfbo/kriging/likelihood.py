@@ -80,7 +80,13 @@ class System:
 
     def settle(self, hyper: Hyper, criterion: Criterion, steps: int = 3) -> tuple[Hyper, float]:
         """Move the variance and rho to their conditional estimates, and return the loss there."""
-        R = hyper.family.matrix(self.u, hyper.theta)[0]
+        return self.settled(hyper, criterion, steps)[:2]
+
+    def settled(
+        self, hyper: Hyper, criterion: Criterion, steps: int, R: Array | None = None
+    ) -> tuple[Hyper, float, Regression]:
+        """`settle`, with the solved system too. `R` is the kernel's matrix, if that is at hand."""
+        R = hyper.family.matrix(self.u, hyper.theta)[0] if R is None else R
         for _ in range(0 if self.closed else steps):
             regression = self.solve(R, hyper)
             hyper = replace(hyper, variance=regression.best_variance, rho=self.rho_of(regression))
@@ -88,18 +94,21 @@ class System:
         if self.closed:
             hyper = replace(hyper, variance=regression.best_variance, rho=self.rho_of(regression))
         if criterion == "leave-one-out":
-            return hyper, regression.leave_one_out()[0] + hyper.family.penalty(hyper.theta)[0]
-        return hyper, regression.loss(hyper.variance, criterion == "restricted") + hyper.family.penalty(hyper.theta)[0]
+            loss = regression.leave_one_out()[0]
+        else:
+            loss = regression.loss(hyper.variance, criterion == "restricted")
+        return hyper, loss + hyper.family.penalty(hyper.theta)[0], regression
 
     def degrees(self, hyper: Hyper) -> float:
         """The shape of the variance's posterior. Without a closed form, each row counts by the variance's share."""
-        least = self.prior.least_shape or 1.5
+        shape = self.prior.shape_after(len(self))
         if self.closed:
-            return max(least, self.prior.shape_after(len(self)))
+            return shape
         R = hyper.family.matrix(self.u, hyper.theta)[0]
         precision = self.solve(R, hyper).projection()[0]
         share = np.vdot(precision, R) + (hyper.noise + self.nugget) * precision.trace()
-        return max(least, self.prior.shape + float(share) / 2)
+        # The mean of the variance has a pole at a shape of one, which a whole number of rows steps over.
+        return min(shape, max(1.5, self.prior.shape + float(share) / 2))
 
 
 class Search:

@@ -47,6 +47,8 @@ class Stage:
         factors: `n x k`, as in `Step`, at the training inputs.
         jitter: The `n` noise variances of the training data, nugget included.
         noise, nugget: Variances of a new observation.
+        shock: None for a linear link. A non-linear one takes the level below as known, this many standard deviations
+            from its mean, and as the kernel's last input.
     """
 
     regressors: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -61,6 +63,12 @@ class Stage:
     jitter: Tensor
     noise: float
     nugget: float
+    shock: float | None = None
+
+
+def with_lower(u: Tensor, lower: Tensor) -> Tensor:
+    """The inputs of a non-linear link. Standardised values get about the spread of a column of the unit box."""
+    return torch.cat([u, lower.unsqueeze(-1) / 12**0.5], dim=-1)
 
 
 class Recursion(Process):
@@ -72,16 +80,28 @@ class Recursion(Process):
         self._nugget = torch.tensor([stage.nugget for stage in stages], dtype=torch.float64)
 
     def project(self, x: Tensor, s: Tensor) -> Projection:
-        mean, steps = x.new_zeros(s.shape), list[Step]()
-        for level, stage in enumerate(self.stages):
-            u, factors, weight, basis, kept = _advance(stage, x, s >= level, mean)
-            cross = (weight * stage.variance**0.5).unsqueeze(-1) * stage.covariance.between(u, stage.u)
-            if stage.below is not None:
-                cross = cross + factors @ stage.factors.mT * self._fold(steps, stage.below)
-            moved, explained, doubtful = stage.kriging.predict(cross, basis)
-            mean = kept + moved
-            steps.append(Step(u, factors, weight, explained, doubtful))
-        return Projection(x, s, mean, steps)
+        points = self.origin(x, s)
+        for _ in self.stages:
+            points = self.advance(points)
+        return points
+
+    @staticmethod
+    def origin(x: Tensor, s: Tensor) -> Projection:
+        """Points before the first stage."""
+        return Projection(x, s, x.new_zeros(s.shape), ())
+
+    def advance(self, points: Projection) -> Projection:
+        """Take points through their next stage."""
+        steps, mean = points.parts, points.mean
+        stage, reaches = self.stages[len(steps)], points.s >= len(steps)
+        if stage.shock:
+            mean = mean + reaches * stage.shock * self.variance(points).clamp_min(0).sqrt()
+        u, factors, weight, basis, kept = _move(stage, points.x, reaches, mean)
+        cross = (weight * stage.variance**0.5).unsqueeze(-1) * stage.covariance.between(u, stage.u)
+        if stage.below is not None:
+            cross = cross + factors @ stage.factors.mT * self._fold(steps, stage.below)
+        moved, explained, doubtful = stage.kriging.predict(cross, basis)
+        return Projection(points.x, points.s, kept + moved, (*steps, Step(u, factors, weight, explained, doubtful)))
 
     def _fold(self, first: Sequence[Step], second: Sequence[Step]) -> Tensor:
         total = None
@@ -97,7 +117,7 @@ class Recursion(Process):
 
     def variance(self, a: Projection) -> Tensor:
         total = a.mean.new_zeros(())
-        for stage, step in zip(self.stages, a.parts, strict=True):
+        for stage, step in zip(self.stages, a.parts, strict=False):
             own = step.weight.square() * stage.covariance.diagonal(step.u)
             own = own - step.explained.square().sum(-1) + step.doubtful.square().sum(-1)
             total = step.factors.square().sum(-1) * total + own
@@ -112,7 +132,7 @@ class Recursion(Process):
     def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         mean, covariance = x.new_zeros(s.shape), x.new_zeros(())
         for level, stage in enumerate(self.stages):
-            u, factors, weight, basis, kept = _advance(stage, x, s >= level, mean)
+            u, factors, weight, basis, kept = _move(stage, x, s >= level, mean)
             mean = kept + basis @ stage.kriging.coefficients
             own = outer(weight, weight) * stage.covariance.between(u, u)
             covariance = outer(factors[..., 0], factors[..., 0]) * covariance + own
@@ -139,11 +159,13 @@ class Recursion(Process):
         return lambda a: fold(a.parts)
 
 
-def _advance(stage: Stage, x: Tensor, reaches: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+def _move(stage: Stage, x: Tensor, reaches: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """The inputs, factors and weights of a `Step`, the regressors, and the mean of points that stay below."""
     u, trend, scaling = stage.regressors(x)
     basis = torch.cat([trend, scaling * (mean + stage.shift).unsqueeze(-1)], dim=-1)
     factors, mask = scaling @ stage.rho, reaches.to(x)
+    if stage.shock is not None:
+        u, factors = with_lower(u, mean), torch.zeros_like(factors)
     if reaches.all():
         return u, factors, mask * stage.variance**0.5, basis, mean.new_zeros(())
     unchanged = torch.eye(1, factors.shape[-1], dtype=x.dtype)[0]

@@ -13,6 +13,8 @@ from mfbo.kriging.correlations import Array
 
 LOG_RANGE_BOUNDS = (np.log(5e-3), np.log(1e4))
 """For inputs scaled to a unit box. The upper end is long enough to switch an input off."""
+IGNORED = 40.0
+"""The log range of an input that a level does not have."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class RangePrior:
     @cached_property
     def centre(self) -> float:
         return float(np.log(0.4 * np.sqrt(self.dim))) + self.shift
+
+    def precision(self) -> Array:
+        """The `dim x dim` inverse covariance near the centre."""
+        mean = np.full((self.dim, self.dim), 1 / self.dim)
+        return (np.eye(self.dim) - mean) / self.separate**2 + mean / self.dim / self.common**2
 
     def penalty(self, log_ranges: Array) -> tuple[float, Array]:
         """Minus the log density up to a constant, and its gradient."""

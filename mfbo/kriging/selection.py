@@ -61,16 +61,21 @@ class Selection:
         hyper = Hyper(family, family.start, 0.01 * (self.noise == "learn"), 1.0, np.zeros(system.G.shape[1]))
         return self._screen(system, hyper, [0.0])[0] if len(system) else hyper
 
-    def fit(self, system: System, previous: Hyper | None = None) -> Hyper:
-        """The best hyperparameters found. Up to `LARGE` rows, they depend on the data alone."""
+    def fit(self, system: System, previous: Hyper | None = None) -> tuple[Hyper, list[Fit]]:
+        """The best hyperparameters found, and the fits that competed. Up to `LARGE` rows, only the data decide them.
+
+        There are no such fits with one row, which tells nothing, or above `LARGE` rows, which leave little doubt.
+        """
         if len(system) < 2:
-            return finish(system, self.guess(system), self.criterion, self.tolerance, kernel=False)
+            return finish(system, self.guess(system), self.criterion, self.tolerance, kernel=False), []
         system = replace(system, u=rounded(system.u), y=rounded(system.y), H=rounded(system.H))
         if len(system) <= LARGE:
-            best = min(self._candidates(system), key=partial(self._score, system))[0]
+            fits = self._candidates(system)
+            best = min(fits, key=partial(self._score, system))[0]
         else:
+            fits = []
             best = replace(self, tolerance=self.tolerance * len(system) / 10)._fit_large(system, previous)
-        return finish(system, best, self.criterion, self.tolerance)
+        return finish(system, best, self.criterion, self.tolerance), fits
 
     def _score(self, system: System, fit: Fit) -> float:
         """The loss, with a handicap for fits that do not interpolate."""
@@ -93,7 +98,7 @@ class Selection:
         for family in self.families[1:]:
             # The first family has found the anisotropy. Smoother ones need shorter ranges, at times far shorter.
             start = replace(fits[0][0], family=family)
-            excess = float(np.min(start.theta - family.start))
+            excess = float(np.min((start.theta - family.start)[family.scaled], initial=np.inf))
             shifts = [-1.4, -0.7] + [-excess - 0.5, -excess + 0.2] * (excess > 1.5)
             fits.append(self._descend(system, self._screen(system, start, shifts)[0]))
         return fits
@@ -127,7 +132,8 @@ class Selection:
         if hyper.family.fixed:
             return system.settle(replace(hyper, theta=hyper.family.start), self.criterion)
         for shorter in (0.0, -1.5, -3.0):
-            thetas = (np.clip(hyper.theta + shift + shorter, *hyper.family.bounds.T) for shift in shifts)
+            moves = ((shift + shorter) * hyper.family.scaled for shift in shifts)
+            thetas = (np.clip(hyper.theta + move, *hyper.family.bounds.T) for move in moves)
             if fits := self._settled(system, (replace(hyper, theta=theta) for theta in thetas)):
                 return min(fits, key=_loss)
         raise NotPSDError("The covariance is singular at every starting value. Raise `nugget`, or use noise='learn'.")

@@ -27,10 +27,10 @@ from torch import Tensor
 from mfbo.kriging.process import Conditioned, Process
 from mfbo.kriging.threads import threads_for
 from mfbo.models._covariance import joint
-from mfbo.models._data import MAX_ROWS, Observations, check_finite, check_training_data
+from mfbo.models._data import MAX_ROWS, Observations, check_finite, check_tensor, check_training_data
 from mfbo.models._target import TargetModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def exact(values: Tensor) -> Tensor:
@@ -189,6 +189,8 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         Returns:
             A new model whose batch shape is `sample_shape x batch_shape`.
         """
+        check_tensor(X)
+        check_tensor(Y, "Y")
         if X.dim() < 2 or Y.shape[-2:] != (X.shape[-2], 1):
             raise InputDataError(
                 f"`Y` must have one row per row of `X` and one column, got shapes {tuple(Y.shape)} and "
@@ -243,11 +245,11 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
     def _points(self, X: Tensor, training: bool = False) -> tuple[Tensor, Tensor]:
         """Split `batch x q x (d+1)` inputs into transformed designs and fidelities."""
         width = self._X.shape[-1]
-        if not isinstance(X, Tensor) or X.dim() < 2 or X.shape[-1] != width:
-            found = f"shape {tuple(X.shape)}" if isinstance(X, Tensor) else type(X).__name__
+        check_tensor(X)
+        if X.dim() < 2 or X.shape[-1] != width:
             raise InputDataError(
-                f"`X` must be a tensor of shape batch_shape x q x {width}, got {found}. Include the fidelity column, "
-                "or use model.target() for designs alone."
+                f"`X` must be a tensor of shape batch_shape x q x {width}, got shape {tuple(X.shape)}. Include the "
+                "fidelity column, or use model.target() for designs alone."
             )
         X = exact(X)
         column = X[..., self.fidelity_feature]
@@ -369,11 +371,17 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         """
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
         if version > FORMAT_VERSION:
             raise ValueError(f"`state_dict` has format {version}, newer than {FORMAT_VERSION}. Upgrade mfbo.")
+        if version < FORMAT_VERSION:  # torch hands over a copy of the user's dict, and the submodules read it next
+            self._migrate(state_dict, prefix)
+            state_dict[prefix + "format_version"] = torch.tensor(FORMAT_VERSION)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Add what a `state_dict` of format 1 lacks."""
 
     def __getstate__(self) -> dict[str, Any]:
         # Only arguments and hyperparameters, so that a pickle is small and independent of the classes' insides.

@@ -14,12 +14,24 @@ from mfbo.kriging.selection import Noise
 MAX_ROWS = 10_000
 
 
+def _not_a_tensor(name: str, values: object) -> str:
+    return (
+        f"`{name}` must be a tensor, not {type(values).__name__}. Use torch.as_tensor({name}), or mfbo.Surrogate, "
+        "which takes arrays and data frames."
+    )
+
+
+def check_tensor(values: object, name: str = "X") -> None:
+    if not isinstance(values, Tensor):
+        raise InputDataError(_not_a_tensor(name, values))
+
+
 def check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None, max_rows: int) -> None:
     """Raise an error that names the argument, the row and the remedy."""
     columns = {"train_Y": train_Y} | ({} if train_Yvar is None else {"train_Yvar": train_Yvar})
     for name, values in {"train_X": train_X, **columns}.items():
         if not isinstance(values, Tensor):
-            raise TypeError(f"`{name}` must be a tensor, not {type(values).__name__}. Use torch.as_tensor({name}).")
+            raise TypeError(_not_a_tensor(name, values))
     if train_X.dim() > 2:
         raise InputDataError(
             f"`train_X` has shape {tuple(train_X.shape)}, but batches of data sets are not supported. Build one model "
@@ -116,6 +128,17 @@ def bounding_box(x: Array) -> tuple[Array, Array]:
     """The centre and width of each column. A constant column gets a width of one."""
     low, high = x.min(0), x.max(0)
     return (low + high) / 2, np.where(high > low, high - low, 1.0)
+
+
+def used_inputs(data: Observations, level: int) -> np.ndarray:
+    """Which inputs a level has. It lacks those that are constant in it and below it, yet vary in a level above.
+
+    Two rows share a value by chance too easily to show that.
+    """
+    x = data.x[data.s <= level]
+    if len(x) < 3 or not np.ptp(x, axis=0).any():
+        return np.ones(data.x.shape[1], dtype=bool)
+    return (np.ptp(x, axis=0) > 0) | (np.ptp(data.x, axis=0) == 0)
 
 
 def spread(y: Array) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mfbo.kernels._levels import level_indices
 from mfbo.models._base import MultiFidelityGP
-from mfbo.models._data import find_levels
+from mfbo.models._data import check_tensor, find_levels
 
 
 class LevelledGP(MultiFidelityGP):
@@ -39,6 +39,7 @@ class LevelledGP(MultiFidelityGP):
         Entry `t` is the variance that knowing level `t` at that design would remove, once the levels below it are
         known there. The entries sum to the variance.
         """
+        check_tensor(X)
         count = len(self.levels)
         points = self.target()._complete(X.double()).unsqueeze(-2).repeat_interleave(count, dim=-2)
         points[..., self.fidelity_feature] = self.levels.to(points)

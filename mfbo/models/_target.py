@@ -15,6 +15,7 @@ from gpytorch.models import GP
 from torch import Tensor
 
 from mfbo.kernels._levels import join
+from mfbo.models._data import check_tensor
 
 
 class TargetModel(GP, GPyTorchModel, FantasizeMixin):
@@ -51,6 +52,7 @@ class TargetModel(GP, GPyTorchModel, FantasizeMixin):
         return self.model.train_Y[..., self._rows, 0]
 
     def _complete(self, X: Tensor) -> Tensor:
+        check_tensor(X)
         dim, column = len(self.model._design_columns), self.model.fidelity_feature
         if X.dim() < 2 or X.shape[-1] != dim:
             raise InputDataError(

@@ -40,6 +40,12 @@ class CrossValidation:
         return self.residuals / self.variance.sqrt()
 
     @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the 95% intervals."""
+        margin = ndtri(0.975) * self.variance.sqrt()
+        return self.mean - margin, self.mean + margin
+
+    @property
     def rmse(self) -> float:
         return float(self.residuals.square().mean().sqrt())
 
@@ -60,7 +66,7 @@ class CrossValidation:
         return float(self.variance.mean().sqrt())
 
     def coverage(self, probability: float = 0.95) -> float:
-        """The share of observations inside their Gaussian interval of this probability."""
+        """The share of observations inside their interval of this probability."""
         if not 0 < probability < 1:
             raise ValueError(f"`probability` must lie strictly between 0 and 1, got {probability}.")
         return float((self.standardized_residuals.abs() <= ndtri((1 + probability) / 2)).double().mean())

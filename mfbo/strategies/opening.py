@@ -3,38 +3,14 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mfbo.designs._nested import nest
-from mfbo.designs._spaces import Pool
-from mfbo.strategies.situation import LINK_RUNS, Entry, Situation, cost_of_result
-
-CHEAP_DESIGNS = ((10, 1.5), (20, 0.5))
-"""The lowest level starts with up to 10 designs per input for 1.5 top-level runs, or up to 20 for half of one."""
-
-
-def initial_sizes(situation: Situation) -> list[int]:
-    """How many designs each level starts with: few at the top, and more wherever they are cheap."""
-    if situation.initial is not None:
-        return list(situation.initial)
-    prices, dim, top = [float(price) for price in situation.prices], len(situation.space.names), situation.top
-    whole = float(cost_of_result(situation.prices, situation.climbs))
-    affordable = situation.budget / whole
-    if situation.strategy == "ego" or not top:
-        count = max(1, min(2 * dim + 2, 10, int(affordable / 2)))
-        return [count if situation.chained else 0] * top + [count]
-    # The automatic strategy does better to let its model place all top-level runs but the first.
-    sizes = [1 if situation.strategy == "auto" else max(1, min(3, int(affordable / 3)))]
-    for level in reversed(range(top)):
-        runs = min(whole, situation.budget / 8) / (sum(prices[: level + 1]) if situation.climbs else prices[level])
-        wanted = max(min(per_input * dim, share * runs, 200) for per_input, share in CHEAP_DESIGNS)
-        sizes.insert(0, max(sizes[0], int(wanted + 1e-9 if level == 0 else min(3 * dim + 3, 0.75 * runs))))
-    if situation.strategy == "auto" and not situation.chained:
-        sizes[1:-1] = [size if size >= LINK_RUNS else 0 for size in sizes[1:-1]]
-    return sizes
+from mfbo.designs.internal import Pool, nest
+from mfbo.strategies.situation import Entry, Situation
 
 
 def initial_design(situation: Situation) -> list[Entry]:
     """The runs of the nested initial design that are still wanted, cheapest first. It is built around added runs."""
-    sizes, space = initial_sizes(situation), situation.space
+    space = situation.space
+    sizes = situation.strategy.initial_sizes(situation) if situation.initial is None else list(situation.initial)
     counts = np.bincount([each.level for each in situation.entries if each.origin != "chosen"], minlength=len(sizes))
     if (counts >= sizes).all():
         return []
@@ -50,11 +26,11 @@ def initial_design(situation: Situation) -> list[Entry]:
     return wanted
 
 
-def filler(situation: Situation, level: int, rng: np.random.Generator) -> Entry | None:
+def filler(situation: Situation, level: int, rng: np.random.Generator, rationed: bool = False) -> Entry | None:
     """The permitted run at this level that is furthest from all others."""
     space, used = situation.space, np.array([each.u for each in situation.entries]).reshape(-1, situation.space.width)
     u = space.u if isinstance(space, Pool) else np.vstack([space.sample(64, rng), used[space.allows(used)]])
-    u = u[situation.permitted(u, rationed=bool(situation.having("pending")))[:, level]]
+    u = u[situation.permitted(u, rationed or bool(situation.having("pending")))[:, level]]
     if not len(u):
         return None
     u = u[rng.permutation(len(u))[:256]]

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import scipy
 
-from mfbo.designs._spaces import Box, Pool
-from mfbo.designs._variables import Array
+from mfbo.designs.internal import Array, Box, Pool
 
-STRATEGIES = ("auto", "step-or-stop", "cost-weighted-ei", "ego-cokriging", "ego")
+if TYPE_CHECKING:
+    from mfbo.strategies.strategy import Strategy
+
 MODELS = ("auto", "ar1", "markovian", "symmetric", "space-time")
 
 Status = Literal["pending", "done", "failed"]
@@ -18,8 +20,8 @@ Origin = Literal["initial", "chosen", "added"]
 
 CHEAP_RUNS = 20
 """The most cheaper runs that a strategy chooses per top-level run, because each choice takes time too."""
-LINK_RUNS = 5
-"""The fewest runs with which the automatic strategy uses a middle level. Fewer cut the top off from those below."""
+SAME_SPOT = 1e-4
+"""Designs this close in every input, in units of the box, would only repeat a top-level run."""
 
 
 def money(amount: float) -> Fraction:
@@ -57,7 +59,7 @@ class Situation:
     """
 
     space: Box | Pool
-    strategy: str
+    strategy: "Strategy"
     model: str | Callable[..., Any]
     prices: Sequence[Fraction]
     costs: Sequence[float]
@@ -77,7 +79,16 @@ class Situation:
 
     @property
     def climbs(self) -> bool:
-        return climbs(self.strategy, self.chained)
+        """Whether a design passes through every level on its way to the top."""
+        return self.chained or self.strategy.climbs
+
+    @property
+    def finishes(self) -> bool:
+        """Whether a design that starts to climb is taken all the way up."""
+        return self.climbs and self.strategy.finishes
+
+    def costs_of(self, levels: Sequence[int]) -> list[float]:
+        return [self.costs[level] for level in levels]
 
     def fidelity(self, level: int) -> float:
         """The value of the models' fidelity column."""
@@ -112,6 +123,16 @@ class Situation:
         fresh &= self._open_levels([])
         return np.array([rules.get(row.tobytes(), fresh) for row in designs + 0.0], dtype=bool).reshape(-1, len(fresh))
 
+    def near_repeats(self, designs: Array) -> np.ndarray:
+        """Which of `b x width` features in a box are as good as a design that the top level has run without noise."""
+        top = [each.u for each in self.entries if each.level == self.top]
+        if not top or self.noisy or isinstance(self.space, Pool):
+            return np.zeros(len(designs), dtype=bool)
+        continuous = ~self.space.discrete
+        stretch = np.where(continuous, 1.0, 1e9)  # a whole number next to another is a design of its own
+        distances = scipy.spatial.distance.cdist(np.nan_to_num(designs, nan=1e9) * stretch, top * stretch, "chebyshev")
+        return distances.min(1) < SAME_SPOT
+
     @property
     def _levels(self) -> range:
         return range(len(self.prices))
@@ -122,11 +143,6 @@ class Situation:
         ready = [not self.chained or not level or states.get(level - 1) == "done" for level in self._levels]
         passed = max(states, default=-1) if self.chained else -1
         return [not failed and level not in states and level > passed and ready[level] for level in self._levels]
-
-
-def climbs(strategy: str, chained: bool) -> bool:
-    """Whether a design passes through every level on its way to the top."""
-    return chained or strategy in ("step-or-stop", "ego-cokriging")
 
 
 def cost_to_top(prices: Sequence[Fraction], level: int, climbing: bool) -> Fraction:

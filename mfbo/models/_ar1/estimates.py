@@ -63,7 +63,7 @@ def estimates_of(solved: Solved, level: float) -> LevelEstimates:
         trend=coefficients[solved.level.options.rho.size :],
         covariance=torch.from_numpy(solved.variance * root @ root.T),
         variance=solved.variance * frame.scale**2,
-        Q=squares * frame.scale**2,
+        Q=solved.fitted.widening * squares * frame.scale**2,
         a=solved.shape,
         noise=solved.stage.noise * frame.scale**2,
         closed_form=solved.system.closed,

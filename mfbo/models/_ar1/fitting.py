@@ -7,14 +7,17 @@ from dataclasses import replace
 import numpy as np
 from gpytorch.kernels import Kernel
 
+from mfbo.kriging.averaging import modes_of, widening
 from mfbo.kriging.regression import Prior
 from mfbo.kriging.selection import Selection
 from mfbo.models._ar1.level import Level, Solved
 from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
 from mfbo.models._ar1.state import Fitted, Frame, LevelState
-from mfbo.models._data import Observations, bounding_box, noise_policy, spread
-from mfbo.models._weak_prior import least_shape, rows_paid
+from mfbo.models._data import Observations, bounding_box, noise_policy, spread, used_inputs
+
+DRAWN_ROWS = 600
+"""Draws times rows, in the average over a level's ranges. More rows leave less doubt, and make each draw dearer."""
 
 
 def solve(
@@ -25,14 +28,15 @@ def solve(
     digest = hashlib.blake2b(digest_size=6)  # small enough for a float64 buffer
     for index, (option, state) in enumerate(zip(options, states, strict=True)):
         rows, (fitted, fitted_to) = data[data.s == index], state.read()
+        used = used_inputs(data, index)
         if fit:
-            digest.update(_fingerprint(option, rows))
+            digest.update(_fingerprint(option, rows) + used.tobytes())
         code = int.from_bytes(digest.digest())
         if fitted is not None and (not fit or fitted_to == code):
             level = Level(option, rows, fitted.frame, levels)
         else:
-            level = Level(option, rows, _frame(option, data, levels), levels)
-            fitted = estimate(level, fitted, fit)
+            level = Level(option, rows, frame_of(option, data, levels), levels)
+            fitted = estimate(level, fitted, fit, used)
             if fit:
                 state.store(fitted, code)
         levels.append(Solved(level, fitted))
@@ -46,7 +50,7 @@ def _fingerprint(options: LevelOptions, rows: Observations) -> bytes:
         return repr(options).encode() + b"".join(part.tobytes() for part in (rows.x, rows.y, rows.noise))
 
 
-def _frame(options: LevelOptions, data: Observations, below: Sequence[Solved]) -> Frame:
+def frame_of(options: LevelOptions, data: Observations, below: Sequence[Solved]) -> Frame:
     """Units that do not depend on the levels above, unless the data so far are too few to give any."""
     so_far, y = data[data.s <= len(below)], data.y[data.s == len(below)]
     centre, width = bounding_box(so_far.x if len(so_far) > 1 and np.ptp(so_far.x, axis=0).all() else data.x)
@@ -69,19 +73,21 @@ def prior_of(level: Level) -> Prior:
     return weak(options.trend, options.rho, len(level.data), coverage)
 
 
-def estimate(level: Level, previous: Fitted | None, search: bool) -> Fitted:
+def estimate(level: Level, previous: Fitted | None, search: bool, used: np.ndarray | None = None) -> Fitted:
+    """Fit a level on the inputs `used`; without `search`, give starting values."""
     options, system = level.options, level.system(prior_of(level))
-    families = options.families(level.frame.width, len(system))
+    families = options.families(level.frame.width, len(system), used)
     selection = Selection(families, noise_policy(options.noise, level.data), options.criterion, options.tolerance)
     if not search:
-        hyper = selection.guess(system)
+        hyper, fits = selection.guess(system), []
     elif previous is None or isinstance(options.kernel, Kernel):
-        hyper = selection.fit(system)
+        hyper, fits = selection.fit(system)
     else:
         theta = previous.hyper.theta + np.log(previous.frame.width / level.frame.width)
-        hyper = selection.fit(system, replace(previous.hyper, theta=theta))
-    if options.prior == "weak":
-        smooth = options.kernel == "auto" and hyper.family.name == "gaussian"
-        paid = rows_paid(len(system), 0 if hyper.family.fixed else len(hyper.theta), smooth)
-        system = replace(system, prior=replace(system.prior, shape=-paid / 2, least_shape=least_shape(len(system))))
-    return Fitted(level.frame, system.prior, hyper, system.degrees(hyper))
+        hyper, fits = selection.fit(system, replace(previous.hyper, theta=theta))
+    fitted = Fitted(level.frame, system.prior, hyper, system.degrees(hyper))
+    rivals = [each for each, _ in fits if (each.noise > 0) == (hyper.noise > 0)]
+    if options.prior != "weak" or not hyper.family.proper or not rivals:
+        return fitted
+    draws = int(np.clip(DRAWN_ROWS // len(system), 8, 16))
+    return replace(fitted, widening=widening(system, hyper, modes_of(system, rivals), *level.probes(), draws))

@@ -1,7 +1,7 @@
 """`RecursiveAR1GP`."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +20,6 @@ from mfbo.models._ar1.options import parse
 from mfbo.models._ar1.predictive import BayesianPredictive
 from mfbo.models._ar1.priors import ConjugatePrior
 from mfbo.models._ar1.state import LevelState
-from mfbo.models._ar1.trends import likeliest_trend
 from mfbo.models._ar1.validation import held_out
 from mfbo.models._data import Observations
 from mfbo.models._levelled import LevelledGP
@@ -100,6 +99,10 @@ class RecursiveAR1GP(LevelledGP):
         with threads_for(len(data)):
             return solve(self._level_options, list(map(LevelState, self._level_options, self.states)), data, fit)
 
+    def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
+        for level in range(len(self.levels)):  # format 1 widened a level through its stored prior, which still works
+            state_dict.setdefault(f"{prefix}states.{level}.widening", torch.tensor(1.0, dtype=torch.float64))
+
     def _estimate(self, data: Observations) -> Process:
         return self._process_of(self._solve(data, fit=True))
 
@@ -111,18 +114,6 @@ class RecursiveAR1GP(LevelledGP):
             return process_of(levels)
         values = [Given(solved.variance, solved.regression.coefficients) for solved in levels]
         return at_values(levels, values, [None] * len(levels))
-
-    def _with_likeliest_trend(self) -> Self:
-        """This fitted model of several levels, or one like it whose top level has a better trend than a constant."""
-        data = self._observations()[0]
-        with threads_for(len(data)):
-            trend = likeliest_trend(self._solve(data)[-1])
-        if trend == "constant":
-            return self
-        arguments = self.__getstate__()["arguments"] | {"trend": ["constant"] * (len(self.levels) - 1) + [trend]}
-        rival = type(self)(**arguments)
-        rival.states[:-1].load_state_dict(self.states[:-1].state_dict())
-        return rival.fit()
 
     def estimates(self) -> list[LevelEstimates]:
         """The posterior of each level's parameters, from the lowest level up."""

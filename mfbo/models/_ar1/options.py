@@ -32,14 +32,25 @@ class LevelOptions:
     nugget: float | None
     tolerance: float
 
-    def families(self, width: Array, rows: int) -> list[Family]:
-        """The kernels to compare, for inputs whose box has this width. A few rows cannot vouch for smoothness."""
+    def families(self, width: Array, rows: int, used: np.ndarray | None = None) -> list[Family]:
+        """The kernels to compare, for inputs whose box has this width."""
         if isinstance(self.kernel, Kernel):
             return [Custom(self.kernel)]
         fixed = None if self.ranges is None else np.log(self.ranges / width)
-        shift = SMOOTHER * float(np.clip((rows - 2) / 3, 0, 1)) if self.rho.size else 0.0
+        shift = range_shift(rows) if self.rho.size else 0.0
         choices = correlations(self.kernel)[: 1 if rows < 4 else None]
-        return [Stationary(each, len(width), self.range_prior, fixed, shift) for each in choices]
+        return [Stationary(each, len(width), self.range_prior, fixed, shift, used) for each in choices]
+
+
+def range_shift(rows: int) -> float:
+    """How far the range prior of a difference between levels is moved. A few rows cannot vouch for smoothness."""
+    return SMOOTHER * float(np.clip((rows - 2) / 3, 0, 1))
+
+
+def default_options(dim: int, level: int) -> LevelOptions:
+    """A constant trend and scale factor under the weak prior."""
+    trend, rho = Regressors(dim, 1, 0), Regressors(dim, min(level, 1), 0)
+    return LevelOptions(trend, rho, "auto", None, True, "restricted", "weak", "auto", None, 1e-3)
 
 
 def parse(options: dict[str, Any], count: int, x: Tensor, known_noise: bool) -> list[LevelOptions]:

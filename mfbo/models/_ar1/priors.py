@@ -10,7 +10,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.regression import Prior
 from mfbo.models._options import number
 from mfbo.models._regressors import Regressors
-from mfbo.models._weak_prior import weak_squares
+from mfbo.models._weak_prior import weak_shape, weak_squares
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,4 +78,4 @@ def weak(trend: Regressors, rho: Regressors, rows: int, coverage: float) -> Prio
     flat = trend.size if trend.degree is None else 1
     flat = flat if rows >= flat else 0
     precision[:flat] = 0.0
-    return Prior(mean, np.diag(precision), 0.0, squares / 2, least_shape=1.5)
+    return Prior(mean, np.diag(precision), weak_shape(rows), squares / 2)

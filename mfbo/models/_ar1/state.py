@@ -27,12 +27,22 @@ class Frame:
 
 @dataclass(frozen=True)
 class Fitted:
-    """`degrees` is the shape of the variance's posterior, for data that give it no closed form."""
+    """A level's hyperparameters.
+
+    Attributes:
+        degrees: The shape of the variance's posterior, for data that give it no closed form.
+        widening: The factor on the variance that stands for the doubt about the kernel and its ranges.
+        rough: Whether the noise is a part of the level, which repeated runs repeat and the levels above inherit.
+        slopes: For a non-linear link, its slope in the level below at each row; None for a linear one.
+    """
 
     frame: Frame
     prior: Prior
     hyper: Hyper
     degrees: float
+    widening: float = 1.0
+    rough: bool = False
+    slopes: Array | None = None
 
 
 class LevelState:
@@ -50,6 +60,7 @@ class LevelState:
                 **{f"prior_{name}": getattr(fitted.prior, name) for name in PRIOR},
                 **{name: getattr(hyper, name) for name in ("theta", "noise", "variance", "rho")},
                 "degrees": fitted.degrees,
+                "widening": fitted.widening,
                 "family": NAMES.index(hyper.family.name) if isinstance(hyper.family, Stationary) else -1,
                 "digest": digest,
             }
@@ -66,13 +77,13 @@ class LevelState:
         )
         frame, prior = Frame(v["centre"], v["width"], v["offset"], v["scale"]), Prior(*(v[f"prior_{k}"] for k in PRIOR))
         hyper = Hyper(family, v["theta"], v["noise"], v["variance"], v["rho"])
-        return Fitted(frame, prior, hyper, v["degrees"]), int(v["digest"])
+        return Fitted(frame, prior, hyper, v["degrees"], v["widening"]), int(v["digest"])
 
 
 def _empty(options: LevelOptions) -> State:
     dim, size = options.trend.dim, options.trend.size + options.rho.size
     return State(
-        **dict.fromkeys(("offset", "scale", "noise", "variance", "degrees", "family", "digest"), ()),
+        **dict.fromkeys(("offset", "scale", "noise", "variance", "degrees", "widening", "family", "digest"), ()),
         **dict.fromkeys(("prior_shape", "prior_scale", "prior_least_shape"), ()),
         **dict.fromkeys(("centre", "width"), (dim,)),
         theta=(len(Custom(options.kernel).start) if isinstance(options.kernel, Kernel) else dim,),

@@ -45,6 +45,7 @@ class _Downdate:
         solved = np.linalg.solve(inverse - lever @ basis.T, np.column_stack([weights, lever]))
         errors = solved[:, 0]
         variance = expected_variance(shape, max(regression.squares - weights @ errors, 2 * system.prior.scale, 1e-300))
+        variance = variance * self.solved.fitted.widening
         covariance = self._covariance + lever.T @ solved[:, 1:]
         # Rho's regressors, padded to the full width. They now multiply the held-out prediction of the level below.
         G = np.zeros_like(basis)

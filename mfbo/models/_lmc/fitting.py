@@ -7,17 +7,19 @@ from dataclasses import replace
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
+from mfbo.kernels._coupling import Coupling
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.models._ar1.level import Solved
 from mfbo.models._lmc.system import Hyper, Search, System
-from mfbo.models._weak_prior import rows_paid
 
 Fit = tuple[Hyper, float]
 TOLERANCE = 5e-3
 
 
-def chain_start(system: System, chain: Sequence[Solved], choices: Sequence[Sequence[Family]], width: Array) -> Hyper:
+def chain_start(
+    coupling: Coupling, chain: Sequence[Solved], choices: Sequence[Sequence[Family]], width: Array
+) -> Hyper:
     """The levels of an AR1 fit as latent processes. It is the Markovian model already, and a guide for the others."""
     families, thetas = [], []
     for solved, among in zip(chain, choices, strict=True):
@@ -27,13 +29,18 @@ def chain_start(system: System, chain: Sequence[Solved], choices: Sequence[Seque
         thetas.append(families[-1].start if families[-1].fixed else shifted)
     variances = np.array([solved.fitted.hyper.variance for solved in chain])
     rho = [float(solved.system.rho_of(solved.regression)[0]) for solved in chain[1:]]
-    coupling, links = system.coupling, np.zeros(len(system.coupling.names))
+    links = np.zeros(len(coupling.names))
     if not coupling.symmetric:
         for slot, name in enumerate(coupling.names):
             if isinstance(name, tuple) and name[1] == name[0] + 1:
                 links[slot] = rho[name[0]]
     noise = variances * [solved.fitted.hyper.noise for solved in chain]
     return Hyper(families, np.array(thetas), np.r_[np.log(variances) / 2, links], noise)
+
+
+def _borrowed(family: Family, theta: Array) -> Array:
+    """Another latent process's log ranges, for the inputs that both have and whose ranges are fitted."""
+    return np.where(family.free & family.uses(theta, len(theta)), theta, family.start)
 
 
 def _starts(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], signs: Array) -> Iterator[Hyper]:
@@ -47,7 +54,7 @@ def _starts(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], s
         families = [
             next((f for f in among if f.name == name), among[0]) for among, name in zip(choices, names, strict=True)
         ]
-        thetas = np.array([f.start if f.fixed else chain.thetas[k] for f, k in zip(families, order, strict=True)])
+        thetas = np.array([_borrowed(f, chain.thetas[k]) for f, k in zip(families, order, strict=True)])
         return Hyper(families, thetas, np.r_[np.full(count, chain.mixing[0]), strength * pattern], chain.noise)
 
     if not coupling.symmetric or count == 1:
@@ -82,7 +89,7 @@ def fit(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], signs
     for k, among in enumerate(choices):
         for family in (each for each in among if each.name != best[0].families[k].name):
             thetas = best[0].thetas.copy()
-            thetas[k] += 0.0 if family.fixed else -0.7 if family.name == "gaussian" else 0.7
+            thetas[k] += family.free * (-0.7 if family.name == "gaussian" else 0.7)
             rival = replace(
                 best[0], families=[*best[0].families[:k], family, *best[0].families[k + 1 :]], thetas=thetas
             )
@@ -91,8 +98,4 @@ def fit(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], signs
         before, best = best[1], Search(system, best[0]).run(TOLERANCE, 60)
         if before - best[1] < 10 * TOLERANCE:
             break
-    paid = [
-        rows_paid(int(rows), system.u.shape[1], len(among) > 1 and family.name == "gaussian")
-        for rows, among, family in zip(system.counts, choices, best[0].families, strict=True)
-    ]
-    return Search(system, best[0], ranges=False, paid=np.array(paid)).run(TOLERANCE, 30)[0]
+    return best[0]

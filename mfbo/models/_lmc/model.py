@@ -18,28 +18,29 @@ from mfbo.kriging.correlations import FAMILIES, NAMES
 from mfbo.kriging.dense import held_out
 from mfbo.kriging.families import Stationary
 from mfbo.kriging.process import Process, Rescaled
+from mfbo.kriging.recursion import Recursion
 from mfbo.kriging.regression import Prior
 from mfbo.kriging.selection import rounded
 from mfbo.kriging.threads import threads_for
 from mfbo.models._ar1.fitting import solve
-from mfbo.models._ar1.level import process_of
+from mfbo.models._ar1.level import PROBES, spread_out
 from mfbo.models._ar1.options import parse
 from mfbo.models._ar1.state import LevelState
-from mfbo.models._covariance import joint, marginals
-from mfbo.models._data import Observations, bounding_box, match_rows
+from mfbo.models._covariance import joint
+from mfbo.models._data import Observations, bounding_box, match_rows, used_inputs
 from mfbo.models._levelled import LevelledGP
 from mfbo.models._lmc.estimates import LMCEstimates, describe
 from mfbo.models._lmc.fitting import chain_start, fit
 from mfbo.models._lmc.process import Mixture
 from mfbo.models._lmc.system import Hyper, System
-from mfbo.models._options import correlations, per_level
+from mfbo.models._lmc.widening import at_each_level, common_factor, level_factors, scaled
+from mfbo.models._options import correlations, one_of, per_level
 from mfbo.models._regressors import Basis, Regressors
 from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 
 CHAIN = {
     "rho": "constant",
-    "range_prior": True,
     "criterion": "restricted",
     "prior": "weak",
     "nugget": None,
@@ -69,6 +70,8 @@ class LMCGP(LevelledGP):
         ranges: Their length scales, to hold fixed, as for `RecursiveAR1GP`.
         noise: `"none"`, `"learn"`, or `"auto"`, as for `RecursiveAR1GP`.
         universal: Whether the posterior includes the uncertainty of the trends and, to first order, of the couplings.
+        estimation: `"bayesian"` has weak priors, and variances that allow for the doubt about the fit.
+            `"maximum-likelihood"` has neither, as in Garland et al.; add `universal=False` for their intervals.
     """
 
     _max_rows = 5_000
@@ -89,16 +92,20 @@ class LMCGP(LevelledGP):
         ranges: float | Sequence[Any] | Tensor | None = None,
         noise: str | Sequence[str] = "auto",
         universal: bool = True,
+        estimation: str = "bayesian",
     ) -> None:
         shared = {"trend": trend, "kernel": kernel, "ranges": ranges, "noise": noise}
-        options = {**shared, "structure": structure, "universal": universal}
+        options = {**shared, "structure": structure, "universal": universal, "estimation": estimation}
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, fidelity_feature, options)
         self._set_levels(levels)
         count, designs = len(self.levels), self._points(self._X, training=True)[0].detach()
         for each in per_level("kernel", kernel, count):
             correlations(each)
         self._coupling = Coupling(structure, count)
-        self._chain = parse(shared | CHAIN, count, designs, known_noise=train_Yvar is not None)
+        self._plain = one_of("estimation", estimation, ["bayesian", "maximum-likelihood"]) == "maximum-likelihood"
+        self._chain = parse(
+            shared | CHAIN | {"range_prior": not self._plain}, count, designs, known_noise=train_Yvar is not None
+        )
         dim = designs.shape[-1]
         self.state = State(
             **dict.fromkeys(("centre", "width"), (dim,)),
@@ -118,7 +125,7 @@ class LMCGP(LevelledGP):
                 precision[level][0] = 0.0 if (data.s == level).any() else 1.0
         y, known = (data.y - v["offsets"][data.s]) / v["scales"][data.s], data.noise / v["scales"][data.s] ** 2
         prior = Prior(np.zeros(H.shape[1]), np.diag(np.concatenate(precision)))
-        return System(self._coupling, u, data.s, y, known, H, prior), regressors
+        return System(self._coupling, u, data.s, y, known, H, prior, self._plain), regressors
 
     def _choose(self, data: Observations, search: bool) -> dict[str, Any]:
         """The state after a fit, or at starting values."""
@@ -126,15 +133,24 @@ class LMCGP(LevelledGP):
         centre, width = bounding_box(data.x)
         offsets, scales = np.array([(solved.level.frame.offset, solved.level.frame.scale) for solved in chain]).T
         units = {"centre": centre, "width": width, "offsets": offsets, "scales": scales}
-        system = self._system(data, units)[0]
-        choices = [each.families(width, int(rows)) for each, rows in zip(self._chain, system.counts, strict=True)]
-        hyper = chain_start(system, chain, choices, width)
+        system, regressors = self._system(data, units)
+        choices = [
+            each.families(width, int(system.counts[level]), used_inputs(data, level))
+            for level, each in enumerate(self._chain)
+        ]
+        hyper = chain_start(self._coupling, chain, choices, width)
         if search:
-            x = torch.from_numpy(data.x).expand(len(chain), -1, -1)
-            means = marginals(process_of(chain), x, torch.arange(len(chain)).unsqueeze(-1).expand(x.shape[:-1]))[0]
-            means = means.numpy() - means.numpy().mean(1, keepdims=True)
+            hierarchy, x = Recursion([solved.stage for solved in chain]), torch.from_numpy(data.x)
+            count, means = len(chain), at_each_level(hierarchy, x, len(chain))[0]
+            means -= means.mean(1, keepdims=True)
             system = replace(system, u=rounded(system.u), y=rounded(system.y))
             hyper = fit(system, hyper, choices, np.where(means @ means.T < 0, -1.0, 1.0))
+            factors = np.ones(count) if system.plain else level_factors(chain)
+            if not system.plain and not self._coupling.separable:
+                probes = torch.from_numpy(centre) + torch.from_numpy(width) * spread_out(len(width), 4 * PROBES)
+                own = at_each_level(Mixture(system, hyper, regressors, x, universal=True), probes, count)
+                factors[:] = common_factor(own, at_each_level(hierarchy, probes, count), factors.max())
+            hyper = scaled(hyper, factors)
         families = [NAMES.index(family.name) for family in hyper.families]
         return units | {"families": families, "thetas": hyper.thetas, "mixing": hyper.mixing, "noise": hyper.noise}
 

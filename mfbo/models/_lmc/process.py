@@ -14,7 +14,9 @@ from mfbo.kriging.paths import Field
 from mfbo.kriging.process import Kriging, outer
 from mfbo.kriging.regression import Prior, Regression, later_nugget, solve_lower
 from mfbo.models._lmc.system import Hyper, System
-from mfbo.models._weak_prior import least_shape, weak_squares
+
+OWN_VARIANCES = (1.5, 1.5, 12.5, 3.75)
+"""Of the independent process that an output with 0 to 3 rows gets where couplings feed back, in standardised units."""
 
 Regressors = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps designs and fidelities to inputs in the unit box, and to the regressors of all trends."""
@@ -31,12 +33,13 @@ class Mixture(Dense):
         Rs, Q, count = system.correlations(hyper), system.loadings(hyper.mixing), system.coupling.count
         dQ = system.jacobian(hyper.mixing)[..., : None if universal else 0]
         self._latents = [family.at(theta) for family, theta in zip(hyper.families, hyper.thetas, strict=True)]
-        for output in np.flatnonzero(system.counts < 4) if universal and system.coupling.feeds_back else ():
+        scarce = system.counts < len(OWN_VARIANCES)
+        for output in np.flatnonzero(scarce) if universal and system.coupling.feeds_back and not system.plain else ():
             # Other outputs fix this one's latent processes, and its own few rows cannot show that they do not suit it.
-            family, rows = Stationary(MATERN52, system.u.shape[1]), int(system.counts[output])
+            family = Stationary(MATERN52, system.u.shape[1])
             Rs.append(family.matrix(system.u, family.start - np.log(2))[0])
             self._latents.append(family.at(family.start - np.log(2)))
-            own = np.eye(count)[output] * np.sqrt((weak_squares(rows) + 0.5) / (2 * least_shape(rows) - 2))
+            own = np.eye(count)[output] * np.sqrt(OWN_VARIANCES[int(system.counts[output])])
             Q, dQ = np.column_stack([Q, own]), np.pad(dQ, [(0, 0), (0, 1), (0, 0)])
         self.x, self.s, self._u, self._regressors = (
             x,

@@ -14,7 +14,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.kriging.regression import Prior, Regression, training_nugget
 from mfbo.kriging.search import minimise
-from mfbo.models._weak_prior import least_shape, weak_squares
+from mfbo.models._weak_prior import weak_shape, weak_squares
 
 LOG_NOISE_BOUNDS = (np.log(1e-12), np.log(10.0))
 
@@ -29,17 +29,6 @@ class Hyper:
     noise: Array
 
 
-@dataclass(frozen=True)
-class Widening:
-    """The `m` prior shapes that widen the added variances, and the values that these reach on exact data.
-
-    Noisy rows resist the shapes less, so the variances need those values as ceilings.
-    """
-
-    shapes: Tensor
-    ceilings: Tensor
-
-
 def _added(Q: Tensor) -> tuple[Tensor, Tensor]:
     """The `m` variances that the outputs add to the earlier ones, and their `m x m` slopes on what those added."""
     factor = torch.linalg.qr(Q.mT)[1].mT
@@ -48,7 +37,10 @@ def _added(Q: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class System:
-    """`n` rows: inputs in the unit box, output indices, values, known noise variances and `n x p` trend regressors."""
+    """`n` rows: inputs in the unit box, output indices, values, known noise variances and `n x p` trend regressors.
+
+    With `plain`, the loss is minus the log likelihood itself: no prior, and the trends at their estimates.
+    """
 
     coupling: Coupling
     u: Array
@@ -57,6 +49,7 @@ class System:
     known: Array
     H: Array
     prior: Prior
+    plain: bool = False
 
     @cached_property
     def members(self) -> Array:
@@ -97,39 +90,28 @@ class System:
             total += dq * (R @ (q * weights[:, None])) + q * (R @ (dq * weights[:, None]))
         return total
 
-    def widening(self, hyper: Hyper, paid: Array) -> Widening:
-        """What moves each added variance from its mode to its mean, with `m` rows `paid` for the fitted kernels."""
-        seen = (self.counts - 1).clip(0) / 2
-        left = (self.counts - 1 - (np.arange(len(seen)) > 0) - paid) / 2
-        divisors = np.maximum(left, [least_shape(int(count)) for count in self.counts]) - 1
-        modes = _added(torch.from_numpy(self.loadings(hyper.mixing)))[0]
-        return Widening(torch.from_numpy(divisors - seen), modes * torch.from_numpy(seen.clip(1.5) / divisors))
-
-    def penalty(self, mixing: Tensor, Q: Tensor, widening: Widening | None) -> Tensor:
+    def penalty(self, mixing: Tensor, Q: Tensor) -> Tensor:
         """The AR1 model's weak priors, on what each output adds to the earlier ones and on its regression on them."""
-        variances, slopes = _added(Q)
         rows = torch.from_numpy(self.counts)
-        if widening is None:
-            tilt = (1.5 - (rows - 1).clamp_min(0) / 2).clamp_min(0) * variances.log()
-        else:
-            excess = (variances / widening.ceilings).log().clamp_min(0)
-            tilt = widening.shapes * variances.log() + 5 * widening.shapes.abs() * excess.square()
+        limits = (mixing[: len(rows)].abs() - 12).clamp_min(0)
+        if self.plain:
+            return limits @ limits / 2
+        variances, slopes = _added(Q)
+        tilt = torch.tensor([weak_shape(int(count)) for count in self.counts]) * variances.log()
         squares = torch.tensor([weak_squares(int(count)) for count in self.counts])
         unknown = (rows < 2).unsqueeze(-1) & torch.ones_like(slopes, dtype=torch.bool).tril(-1)
         deviations = torch.where(unknown, slopes - 1, slopes / 10)
-        limits = (mixing[: len(rows)].abs() - 12).clamp_min(0)
         return (tilt + squares / (2 * variances)).sum() + (deviations.square().sum() + limits @ limits) / 2
 
 
 class Search:
     """The loss in the coupling's parameters, the noise and, with `ranges`, the log ranges."""
 
-    def __init__(self, system: System, start: Hyper, ranges: bool = True, paid: Array | None = None) -> None:
+    def __init__(self, system: System, start: Hyper, ranges: bool = True) -> None:
         self._system, self._start = system, start
-        self._widening = None if paid is None else system.widening(start, paid)
         self._Rs = system.correlations(start)
         self._free = [k for k, family in enumerate(start.families) if ranges and not family.fixed]
-        self._noisy = np.flatnonzero(start.noise) if paid is None else np.zeros(0, dtype=int)
+        self._noisy = np.flatnonzero(start.noise)
         # Strongly related outputs fix some couplings to many digits, so the search moves in standard errors.
         Q = system.loadings(start.mixing)
         precision, weights = system.solve(self._Rs, Q, start.noise).projection()
@@ -156,14 +138,14 @@ class Search:
         if np.abs(hyper.mixing[: system.coupling.count]).max() > 30:
             raise NotPSDError("A scale has run out of the range of floating-point numbers.")
         loadings = system.coupling.loadings(mixing)
-        Q, penalty = loadings.detach().numpy(), system.penalty(mixing, loadings, self._widening)
+        Q, penalty = loadings.detach().numpy(), system.penalty(mixing, loadings)
         if not penalty.isfinite():
             raise NotPSDError("The covariance between the outputs is singular.")
         Rs, pullbacks = list(self._Rs), {}
         for k in self._free:
             Rs[k], pullbacks[k] = hyper.families[k].matrix(system.u, hyper.thetas[k])
         regression = system.solve(Rs, Q, hyper.noise)
-        loss, slope = regression.loss(1.0) + penalty.item(), regression.slope(1.0)
+        loss, slope = regression.loss(1.0, not system.plain) + penalty.item(), regression.slope(1.0, not system.plain)
         both, per_output = slope + slope.T, slope.diagonal() @ system.members
         dQ, ranges = 2 * training_nugget(None, len(slope)) * per_output[:, None] * Q, []
         for k, (family, q) in enumerate(zip(hyper.families, Q[system.s].T, strict=True)):

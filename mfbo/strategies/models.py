@@ -1,0 +1,159 @@
+"""The models that a strategy's criterion needs, from a campaign's runs."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models.model import Model
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.models import GP
+from torch import Tensor
+
+from mfbo.acquisition.internal import Constraint, Criterion
+from mfbo.kriging.selection import Noise
+from mfbo.models.internal import MultiFidelityGP, Observations, spread
+from mfbo.strategies.situation import Entry, Situation
+from mfbo.surrogate import Growing, HierarchyModel, Options, Recipe, Success, tensors
+
+K = dict(tails=(-1,), links=("alike", "linear"))
+
+
+def inputs(situation: Situation, entries: Sequence[Entry]) -> Tensor:
+    """The `n x (width+1)` features and fidelities."""
+    u = np.array([each.u for each in entries]).reshape(len(entries), situation.space.width)
+    return torch.from_numpy(np.column_stack([u, [situation.fidelity(each.level) for each in entries]]))
+
+
+def observations(situation: Situation, levels: Sequence[int], output: int = 0, curves: bool = False) -> Observations:
+    """The finished runs at these levels, in order; with `curves`, a row for each iteration that they returned."""
+    done = situation.having("done", levels)
+    values = [(curves and each.curve) or [each.values[output]] for each in done]
+    X = inputs(situation, done).numpy().repeat(list(map(len, values)), axis=0)
+    back = np.array([steps for each in values for steps in reversed(range(len(each)))])
+    y = np.array([value for each in values for value in each], dtype=float)
+    return Observations(X[:, :-1], X[:, -1] - back, y, np.zeros(len(y)))
+
+
+def model_kind(situation: Situation, levels: Sequence[int]) -> str | Callable[..., Any]:
+    """What models the objective at these levels."""
+    kind = "space-time" if situation.model == "auto" and situation.checkpoints else situation.model
+    if situation.having("done", [situation.top]) and (len(levels) > 1 or callable(kind)):
+        return kind
+    return "auto" if situation.model == "auto" else "ar1"
+
+
+def recipe_of(situation: Situation, kind: str, levels: Sequence[int], output: int = 0) -> Recipe:
+    """For the objective (0), which is maximised, or for a constrained output."""
+    noise: list[Noise] = ["auto"] * (len(levels) - 1)
+    noise.append("learn" if situation.noisy else "auto")
+    tails = (-1, 1) if output else () if situation.strategy.compares_levels else K["tails"]
+    return Recipe(kind, [situation.fidelity(level) for level in levels], Options(tails, K["links"], tuple(noise)))
+
+
+def fit_users_model(builder: Callable[..., Any], X: Tensor, Y: Tensor, seed: int) -> Model:
+    """Call a `model=` function, and fit its model unless it has done so."""
+    model: Any = builder(X, Y)
+    if not isinstance(model, Model):
+        raise TypeError(f"`model` must return a BoTorch model, but returned {type(model).__name__}.")
+    if isinstance(model, MultiFidelityGP):
+        return model.fit() if model.training else model
+    if isinstance(model, GP) and model.training:
+        with torch.random.fork_rng(devices=[]):  # BoTorch's retries draw from the global generator
+            torch.manual_seed(seed % 2**32)
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+class Models:
+    """Fits a campaign's models, and remembers enough that what has no new runs is not fitted again."""
+
+    def __init__(self) -> None:
+        self._growing = Growing()
+        self._latest: dict[tuple, tuple[bytes, Any]] = {}
+        self._states: dict[tuple, dict[str, Tensor]] = {}
+        self._plain = False
+
+    def plain(self) -> "Models":
+        """The same with plain AR1 for every output, to fall back on."""
+        other = copy.copy(self)
+        other._plain = True
+        return other
+
+    def _remembered(self, name: tuple, arrays: Sequence[np.ndarray], compute: Callable[[], Any]) -> Any:
+        data = b"".join(array.tobytes() for array in arrays)
+        if name not in self._latest or self._latest[name][0] != data:
+            self._latest[name] = data, compute()
+        return self._latest[name][1]
+
+    def hierarchy(self, situation: Situation, levels: Sequence[int], output: int = 0) -> HierarchyModel:
+        """The automatic model of the objective (0) or of a constrained output."""
+        recipe, data = recipe_of(situation, "auto", levels, output), observations(situation, levels, output)
+        data = replace(data, s=np.searchsorted(recipe.fidelities, data.s))
+
+        def fit() -> HierarchyModel:
+            return HierarchyModel(self._growing.fit((output, *levels), data, recipe.options), recipe.fidelities)
+
+        return self._remembered((recipe.options, output, *levels), (data.x, data.s, data.y), fit)
+
+    def _output(self, situation: Situation, kind: Any, levels: Sequence[int], output: int) -> Model:
+        if kind == "auto":
+            return self.hierarchy(situation, levels, output)
+        X, Y = tensors(observations(situation, levels, output, curves=kind == "space-time"))
+        if callable(kind):
+            return fit_users_model(kind, X, (Y - Y.mean()) / (spread(Y.numpy()) or 1.0), situation.seed)
+        model, key = recipe_of(situation, kind, levels).build(X, Y), (output, *levels)
+        if kind != "ar1":
+            return model.fit()
+        if key in self._states:
+            model.load_state_dict(self._states[key])
+        self._states[key] = model.fit().state_dict()
+        return model
+
+    def constraints(self, situation: Situation, kind: Any, levels: Sequence[int]) -> list[Any]:
+        """A model of each constrained output, with its bounds in that model's units."""
+        kind = "auto" if callable(kind) or kind == "space-time" else kind
+        found: list[Constraint] = []
+        for output, limits in enumerate(situation.limits, 1):
+            model = self._output(situation, kind, levels, output)
+            lower, upper = limits
+            if isinstance(model, HierarchyModel):
+                lower, upper = (None if end is None else float(model.warp(np.array(end))) for end in limits)
+            found.append((model, lower, upper if lower is None or upper is None else max(upper, lower + 1e-9)))
+        return found
+
+    def success(self, situation: Situation, levels: Sequence[int]) -> Callable[[Tensor], Tensor] | None:
+        """Maps `batch x width` features to the `batch x m` log probability that they run up to each level.
+
+        A level is judged by its own runs, and by the successes above it. That it succeeds says nothing of those above.
+        """
+        classifiers: dict[int, Success] = {}
+        for level in sorted({each.level for each in situation.having("failed")}):
+            runs = [*situation.having("done", range(level, situation.top + 1)), *situation.having("failed", [level])]
+            outcomes = {each.u.tobytes(): each for each in runs}.values()
+            u, done = np.array([each.u for each in outcomes]), np.array([each.status == "done" for each in outcomes])
+            classifiers[level] = self._remembered(
+                ("success", level), (u, done), lambda u=u, done=done: Success(u, done)
+            )
+        if not classifiers:
+            return None
+        reached = torch.tensor([[float(k <= level) for level in levels] for k in classifiers], dtype=torch.float64)
+        return lambda u: torch.stack([each.log_probability(u) for each in classifiers.values()], dim=-1) @ reached
+
+    def criterion(
+        self, kind_of_criterion: type[Criterion], situation: Situation, levels: Sequence[int], **options: Any
+    ) -> Criterion:
+        """A criterion over these levels, with the outcome constraints and the chance of failure."""
+        kind = "ar1" if self._plain else model_kind(situation, levels)
+        criterion = kind_of_criterion(
+            self._output(situation, kind, levels, 0),
+            constraints=self.constraints(situation, kind, levels),
+            levels=[situation.fidelity(level) for level in levels],
+            X_observed=inputs(situation, situation.having("done", levels)),
+            fidelity_feature=-1,
+            **options,
+        )
+        return criterion.risking(self.success(situation, levels))

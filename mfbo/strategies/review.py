@@ -1,0 +1,106 @@
+"""What the search's model says about a campaign so far."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.designs.internal import SAMPLERS, Array, Pool
+from mfbo.models.internal import spread
+from mfbo.strategies.models import Models
+from mfbo.strategies.situation import Situation
+from mfbo.surrogate import HierarchyModel
+
+SAMPLED, CONTENDERS, DRAWS = 2048, 256, 1000
+
+
+def levels_with_runs(situation: Situation) -> list[int]:
+    """Those with a finished run, and the top."""
+    return sorted({situation.top, *(each.level for each in situation.having("done"))})
+
+
+def estimates(situation: Situation, models: Models, u: Array, levels: Sequence[int]) -> Array:
+    """The objective at the last of these levels and at `n x width` features, without its noise."""
+    model = models.hierarchy(situation, levels)
+    return model.warp.inverse(model.fits[-1].solved.predict(u))
+
+
+def looks_noisy(situation: Situation, models: Models) -> bool:
+    """Whether the top level's runs show noise. A jump looks the same, so this only prompts the user."""
+    if len(situation.having("done", [situation.top])) < 5:
+        return False
+    return models.hierarchy(situation, levels_with_runs(situation)).fits[-1].solved.noise > 0
+
+
+def correlation_with_top(situation: Situation, models: Models, level: int) -> float | None:
+    top, own = situation.having("done", [situation.top]), situation.having("done", [level])
+    if level == situation.top or len(top) < 3 or len(own) < 3:
+        return None
+    values = estimates(replace(situation, noisy=False), models, np.array([each.u for each in top]), [level])
+    seen = {each.u.tobytes(): each.values[0] for each in own}
+    values = np.array([seen.get(each.u.tobytes(), value) for each, value in zip(top, values, strict=True)])
+    targets = np.array([each.values[0] for each in top])
+    return float(np.corrcoef(values, targets)[0, 1]) if spread(values) and spread(targets) else None
+
+
+def worth_of(situation: Situation, models: Models, level: int) -> float | None:
+    """How many times sharper a level makes the prediction of each top-level run from all other runs."""
+    levels, values = levels_with_runs(situation), [each.values[0] for each in situation.having("done", [situation.top])]
+    if level not in levels[:-1] or len(values) < 4 or not spread(np.array(values)):
+        return None
+    with_it, without = (models.hierarchy(situation, each).fits[-1] for each in (levels, sorted({*levels} - {level})))
+    return float(np.exp(with_it.held_out_score() - without.held_out_score()))
+
+
+@torch.no_grad()
+def expected_gain(situation: Situation, models: Models, incumbent: Array, value: float) -> float:
+    """By how much the best feasible design is expected to beat the features `incumbent`, whose objective is `value`."""
+    levels, rng = levels_with_runs(situation), np.random.default_rng(0)
+    u = _open_designs(situation, incumbent, rng)
+    if not len(u):
+        return 0.0
+    model, constraints = models.hierarchy(situation, levels), models.constraints(situation, "auto", levels)
+    best, success = float(model.warp(np.array(value))), models.success(situation, levels)
+    chances = np.ones(len(u)) if success is None else success(torch.from_numpy(u))[:, -1].exp().numpy()
+    mean, deviation = _marginals(model, u)
+    promise = torch.special.log_ndtr((mean - best) / deviation) + deviation.log() + torch.from_numpy(chances).log()
+    for each, lower, upper in constraints:
+        mean, deviation = _marginals(each, u)
+        for sign, end in ((1, lower), (-1, upper)):
+            promise += 0.0 if end is None else torch.special.log_ndtr(sign * (mean - end) / deviation)
+    chosen = promise.argsort(descending=True)[:CONTENDERS].numpy()
+    feasible = rng.random((DRAWS, 1)) < chances[chosen]  # one draw for all, as designs that fail lie together
+    for each, lower, upper in constraints:
+        draws = _draws(each, u[chosen], rng)
+        feasible &= (draws >= (-np.inf if lower is None else lower)) & (draws <= (np.inf if upper is None else upper))
+    reached = np.where(feasible, _draws(model, u[chosen], rng), best).max(1)
+    return float(np.where(reached > best, model.warp.inverse(reached) - value, 0.0).mean())
+
+
+def _open_designs(situation: Situation, incumbent: Array, rng: np.random.Generator) -> Array:
+    """Designs that the top level could still run: the pool's, or some all over a box and near the incumbent."""
+    space = situation.space
+    if isinstance(space, Pool):
+        u = space.u
+    else:
+        steps = 10 ** rng.uniform(-2.5, -0.5, (SAMPLED // 4, 1)) * rng.standard_normal((SAMPLED // 4, space.width))
+        known = [each.u for each in situation.entries]
+        u = np.vstack([space.sample(SAMPLED, rng, SAMPLERS["random"]), space.snap(incumbent + steps), known])
+        u = np.unique(u[space.allows(u)], axis=0)
+    closed = [*situation.having("done", [situation.top]), *situation.having("failed")]
+    keys = {each.u.tobytes() for each in closed}
+    return u[[row.tobytes() not in keys for row in u + 0.0]]
+
+
+def _marginals(model: HierarchyModel, u: Array) -> tuple[Tensor, Tensor]:
+    distribution = model.target()(torch.from_numpy(u).unsqueeze(1))
+    return distribution.mean[:, 0], distribution.covariance_matrix[:, 0, 0].sqrt()
+
+
+def _draws(model: HierarchyModel, u: Array, rng: np.random.Generator) -> Array:
+    """`DRAWS x q` joint draws of the warped top level."""
+    distribution = model.target()(torch.from_numpy(u))
+    variances, directions = np.linalg.eigh(distribution.covariance_matrix.numpy())
+    return distribution.mean.numpy() + rng.standard_normal((DRAWS, len(u))) * np.sqrt(variances.clip(0)) @ directions.T

@@ -1,0 +1,137 @@
+"""A fitted surrogate as JSON. It holds the runs and every fitted number, so that loading fits nothing."""
+
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mfbo.designs.internal import plain_variables, variables_from_plain
+from mfbo.kriging.likelihood import Hyper
+from mfbo.kriging.regression import Prior
+from mfbo.models.internal import Fitted, Frame, Observations
+from mfbo.surrogate.choice import Options
+from mfbo.surrogate.ensemble import Ensemble, LevelDraws
+from mfbo.surrogate.fitted import FittedRuns
+from mfbo.surrogate.inputs import Inputs
+from mfbo.surrogate.levels import family_of
+from mfbo.surrogate.recipe import Predictor, Recipe, SingleModel, tensors
+from mfbo.surrogate.runs import Runs
+from mfbo.surrogate.warps import WARPS
+
+FORMAT, VERSION = "mfbo surrogate", 1
+
+
+def to_text(fitted: FittedRuns) -> str:
+    runs, predictor = fitted.runs, fitted.predictor
+    model: Any
+    if isinstance(predictor, Ensemble):
+        model = [_plain_level(level, runs.data.x.shape[1]) for level in predictor.levels]
+    else:
+        model = predictor.model.state_dict()
+    inputs = runs.inputs
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "inputs": {
+            "names": inputs.names,
+            "variables": plain_variables(inputs.variables),
+            "constants": inputs.constants,
+            "named": inputs.named,
+            "positions": inputs.positions,
+        },
+        "output": runs.output,
+        "levels": runs.levels,
+        "numbers": runs.numbers,
+        "lacking": runs.lacking,
+        "data": vars(runs.data),
+        "recipe": asdict(fitted.recipe),
+        "model": model,
+    }
+    return json.dumps(content, default=lambda array: array.tolist())
+
+
+def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
+    def plain(fitted: Fitted) -> dict[str, Any]:
+        hyper = fitted.hyper
+        numbers = {"theta": hyper.theta, "noise": hyper.noise, "variance": hyper.variance, "rho": hyper.rho}
+        return {"kernel": hyper.family.name, **numbers, "degrees": fitted.degrees, "rough": fitted.rough}
+
+    best = level.best
+    return {
+        "warp": {"kind": level.warp.kind, **asdict(level.warp)},
+        "frame": asdict(best.frame),
+        "prior": asdict(best.prior),
+        "used": best.hyper.family.uses(best.hyper.theta, dim),
+        "slopes": best.slopes,
+        "best": plain(best),
+        "draws": list(map(plain, level.draws)),
+    }
+
+
+def _arrays(plain: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.array(value) if isinstance(value, list) else value for name, value in plain.items()}
+
+
+def _level_from(plain: dict[str, Any]) -> LevelDraws:
+    frame, prior = Frame(**_arrays(plain["frame"])), Prior(**_arrays(plain["prior"]))
+    slopes = None if plain["slopes"] is None else np.array(plain["slopes"])
+
+    def fitted(each: dict[str, Any]) -> Fitted:
+        family = family_of(each["kernel"], np.array(plain["used"]), 0.0, slopes is not None)
+        hyper = Hyper(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
+        return Fitted(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
+
+    parameters = dict(plain["warp"])
+    warp = WARPS[parameters.pop("kind")](**parameters)
+    return LevelDraws(warp, fitted(plain["best"]), list(map(fitted, plain["draws"])))
+
+
+def from_text(text: str | bytes, name: str) -> FittedRuns:
+    """`name` is what messages call the file."""
+    try:
+        content = json.loads(text)
+    except ValueError:
+        content = None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{name} is not a saved surrogate, or was cut short. Give a file from Surrogate.save.")
+    if isinstance(content.get("version"), int) and content["version"] > VERSION:
+        raise ValueError(f"{name} has format {content['version']}, newer than {VERSION}. Upgrade mfbo.")
+    try:
+        return _from_content(content)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"{name} is damaged ({type(error).__name__}: {error}).") from error
+
+
+def _from_content(content: dict[str, Any]) -> FittedRuns:
+    inputs = Inputs(**content["inputs"])
+    inputs = replace(inputs, variables=variables_from_plain(content["inputs"]["variables"]))
+    data, options = Observations(**_arrays(content["data"])), content["recipe"]["options"]
+    recipe = Recipe(**content["recipe"] | {"options": Options(**{k: tuple(v) for k, v in options.items()})})
+    predictor: Predictor
+    if recipe.kind == "auto":
+        predictor = Ensemble(recipe.indexed(data), list(map(_level_from, content["model"])))
+    else:
+        model = recipe.build(*tensors(data))
+        model.load_state_dict({name: torch.tensor(np.array(value)) for name, value in content["model"].items()})
+        predictor = SingleModel(model.eval(), recipe.fidelities)
+    runs = Runs(inputs, content["output"], content["levels"], content["numbers"], content["lacking"], data)
+    return FittedRuns(runs, recipe, predictor)
+
+
+def write(text: str, path: Path) -> None:
+    """Replace a file in one step, so that an interruption leaves the old one whole."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path}: the folder {path.parent} does not exist.")
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,98 @@
+"""The hierarchy for a search, whose runs arrive one at a time.
+
+A level's choices and hyperparameters are renewed only now and then, and in between the model is conditioned on the new
+runs. When they are renewed depends on the runs alone, so a campaign that is reloaded gets the same model.
+"""
+
+import hashlib
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfbo.kriging.process import Process
+from mfbo.kriging.threads import threads_for
+from mfbo.models.internal import LevelledGP, Observations, match_rows, process_of
+from mfbo.surrogate.choice import Chain, Options, add_level
+from mfbo.surrogate.levels import LevelFit, warped
+from mfbo.surrogate.recipe import tensors
+
+GROWTH = 1.15
+"""A level is fitted again once its runs have grown by this factor, and after a value beyond all its others."""
+FITTED_ROWS, KEPT_ROWS = 150, 600
+"""The most runs of one level that its hyperparameters are fitted to, and that the search is conditioned on."""
+
+
+class HierarchyModel(LevelledGP):
+    """Fitted levels with linear links, as a BoTorch model of the warped outputs."""
+
+    def __init__(self, fits: Sequence[LevelFit], fidelities: Sequence[float]) -> None:
+        rows = [warped(fit.rows, fit.form.warp) for fit in fits]
+        s = np.repeat(fidelities, list(map(len, rows)))
+        data = Observations(np.vstack([r.x for r in rows]), s, np.concatenate([r.y for r in rows]), np.zeros(len(s)))
+        super().__init__(*tensors(data), None, None, None, -1, {})
+        self._set_levels(fidelities)
+        self.fits, self.warp = tuple(fits), fits[-1].form.warp
+        self._cache = self._build(data)
+
+    def _build(self, data: Observations) -> Process:
+        return process_of([fit.solved for fit in self.fits])
+
+    _estimate = _build
+
+
+class Growing:
+    """Fits hierarchies, and remembers the latest fits of each."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple, tuple[bytes, list[Chain]]] = {}
+
+    def fit(self, name: tuple, data: Observations, options: Options) -> tuple[LevelFit, ...]:
+        """Fit observations that are in the order of their runs, and whose `s` counts the levels from zero.
+
+        Args:
+            name: Tells the hierarchies apart. It has an entry for each level, after any that they share.
+            data: Larger outputs are the ones that matter most.
+            options: What may be chosen.
+        """
+        chains, digest, moment, count = [Chain()], hashlib.blake2b(), 0, len(options.noise)
+        with threads_for(min(len(data), KEPT_ROWS)):
+            for level in range(count):
+                moment = max(moment, _last_renewal(data, level))
+                then = _thinned(data[np.arange(moment)], level, FITTED_ROWS)
+                digest.update(repr((options.tails, options.links, options.noise[level])).encode())
+                digest.update(b"".join(part.tobytes() for part in (then.x, then.s, then.y)))
+                key = name[: len(name) - count + level + 1]
+                if key not in self._known or self._known[key][0] != digest.digest():
+                    conditioned = [chain.given(then) for chain in chains]
+                    self._known[key] = digest.digest(), add_level(conditioned, then, options)
+                chains = self._known[key][1]
+            return chains[0].given(_thinned(data, count, KEPT_ROWS)).fits
+
+
+def _last_renewal(data: Observations, level: int) -> int:
+    """How many runs there were when this level was last due for a fit."""
+    rows = np.flatnonzero(data.s == level)
+    if not len(rows):
+        return len(data)
+    y, stages = data.y[rows], np.floor(np.log(np.arange(1, len(rows) + 1)) / np.log(GROWTH))
+    changes = np.diff([stages, np.maximum.accumulate(y), np.minimum.accumulate(y)], prepend=np.inf).any(0)
+    return int(rows[changes][-1]) + 1
+
+
+def _thinned(data: Observations, level: int, most: int) -> Observations:
+    """Sorted observations with at most `most` rows at `level`, and `KEPT_ROWS` at the others.
+
+    A level keeps the designs that a level above has, its extremes, its best third, and a random choice of the rest.
+    """
+    keep = np.ones(len(data), dtype=bool)
+    for index in np.unique(data.s)[::-1]:
+        rows, limit = np.flatnonzero(data.s == index), most if index == level else KEPT_ROWS
+        if len(rows) > limit:
+            x, ranked = data.x[rows], data.y[rows].argsort(kind="stable")
+            priority = np.array([zlib.crc32(design.tobytes()) for design in x]) / 2**32
+            priority[ranked[-limit // 3 :]] += 1
+            priority[match_rows(x, data.x[keep & (data.s > index)]) >= 0] += 1
+            priority[ranked[[0, -1]]] += 3
+            keep[rows[priority.argsort()[:-limit]]] = False
+    return data[keep].distinct()[0]

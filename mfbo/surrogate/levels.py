@@ -1,0 +1,187 @@
+"""Fitting one level in one way: under a given warp, and with a linear or a non-linear link to the level below."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+from scipy.stats import norm, t
+
+from mfbo.kriging.averaging import Mode, modes_of
+from mfbo.kriging.correlations import GAUSSIAN, MATERN52, MATERN92, Array
+from mfbo.kriging.families import Family, Stationary
+from mfbo.kriging.likelihood import Hyper
+from mfbo.kriging.regression import Prior, solve_lower
+from mfbo.kriging.selection import Noise, Selection
+from mfbo.kriging.sums import Linear, Sum
+from mfbo.models.internal import (
+    Fitted,
+    Level,
+    Observations,
+    Solved,
+    default_options,
+    frame_of,
+    noise_policy,
+    prior_of,
+    range_shift,
+    used_inputs,
+)
+from mfbo.surrogate.warps import Warp, distinct
+
+KERNELS = {each.name: each for each in (MATERN52, MATERN92, GAUSSIAN)}
+PLANE_PRIOR = (-1.0, 2.0)
+"""The centre and width of the log weight of the plane that every level's kernel includes."""
+DIFFERENCE_PRIOR = (-3.0, 3.0)
+"""The same for the term of a non-linear link that does not depend on the level below."""
+ALIKE_SHAPE, ALIKE_VARIANCE, ALIKE_PRECISION = 1.5, 0.1, 0.5
+VAGUE_SPAN = 20.0
+"""The width, in logs, of the variances that the weak prior stands for. Its evidence needs one."""
+TOLERANCE = 0.02
+
+
+def family_of(kernel: str, used: np.ndarray, shift: float, nonlinear: bool) -> Family:
+    """A level's kernel over the inputs `used`. A non-linear link has the level below as one more input."""
+    correlation = KERNELS[kernel]
+    if not nonlinear:
+        return Sum(Stationary(correlation, len(used), shift=shift, used=used), Linear(used), *PLANE_PRIOR)
+    designs = np.r_[used, False]
+    joint = Stationary(correlation, len(designs), shift=shift, used=np.r_[used, True])
+    difference = Stationary(correlation, len(designs), shift=shift, used=designs)
+    return Sum(Sum(joint, difference, *DIFFERENCE_PRIOR), Linear(designs), *PLANE_PRIOR)
+
+
+def warped(rows: Observations, warp: Warp) -> Observations:
+    return replace(rows, y=warp(rows.y), noise=rows.noise * np.exp(2 * warp.log_slope(rows.y)))
+
+
+@dataclass(frozen=True)
+class Form:
+    """A level's warp, and its link to the level below: `"linear"`, `"alike"` or `"nonlinear"`."""
+
+    warp: Warp
+    link: str
+
+
+@dataclass(frozen=True)
+class LevelFit:
+    """A fitted level.
+
+    Attributes:
+        rows: Its observations, before the warp.
+        solved: The level at its most likely hyperparameters.
+        rivals: The other kernels' fits, and those with or without noise; its own is among them.
+    """
+
+    rows: Observations
+    form: Form
+    solved: Solved
+    rivals: Sequence[Hyper]
+
+    @cached_property
+    def values(self) -> Array:
+        return distinct(self.rows.y)
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        return modes_of(self.solved.system, self.rivals) if self.rivals else []
+
+    @cached_property
+    def _loss(self) -> float:
+        return self.solved.system.settle(self.solved.fitted.hyper, "restricted", steps=0)[1]
+
+    @property
+    def occam(self) -> float:
+        """What integrating over the kernel's parameters adds to `evidence`. It charges a kernel for having more."""
+        return float(logsumexp([mode.evidence for mode in self.modes])) + self._loss if self.modes else 0.0
+
+    @cached_property
+    def evidence(self) -> float:
+        """The log likelihood of the outputs in the user's units at the fitted kernel, up to a shared constant."""
+        system = self.solved.system
+        if len(system) < 2:
+            return 0.0
+        prior, shape = system.prior, system.prior.shape_after(len(system))
+        precisions = prior.precision.diagonal()
+        # What the loss leaves out: the priors' own constants, and the integral over the variance around its mode.
+        constants = np.log(precisions[precisions > 0]).sum() / 2 + gammaln(shape) - shape * np.log(shape) + shape
+        constants += prior.shape * np.log(prior.scale) - gammaln(prior.shape) if prior.shape else -np.log(VAGUE_SPAN)
+        units = self.form.warp.log_slope(self.values).mean() - np.log(self.solved.level.frame.scale)
+        return float(constants + (len(system) - 1) * units) - self._loss
+
+    @property
+    def odds_of_no_link(self) -> float:
+        """The evidence that rho is zero, over the evidence that it is about one in size once both are standardised."""
+        if self.form.link == "alike" or len(self.rows) < 4:
+            return 0.0
+        level = self.solved.level
+        rho, error = np.array(self.solved.factor) * level.below[-1].level.frame.scale / level.frame.scale
+        return float(np.exp(norm.logpdf(rho, scale=error) - norm.logpdf(rho, scale=np.hypot(1, error))))
+
+    def held_out_score(self) -> float:
+        """The mean log density of each output, in the user's units, given all the others."""
+        solved = self.solved
+        precision, weights = solved.regression.projection()
+        errors, shares = weights / precision.diagonal(), 1 / precision.diagonal()
+        # A Student distribution, since each row's variance is estimated from the others.
+        degrees = 2 * solved.regression.shape - 1
+        squares = (solved.regression.squares - weights * errors).clip(2 * solved.system.prior.scale)
+        scores = t.logpdf(errors, degrees, scale=np.sqrt(shares * squares / degrees))
+        return float((scores + self.form.warp.log_slope(self.rows.y)).mean() - np.log(solved.level.frame.scale))
+
+    def given(self, rows: Observations, below: Sequence["LevelFit"]) -> "LevelFit":
+        """The same form and hyperparameters, conditioned on other rows. The link must be linear."""
+        old, solved_below = self.solved.level, tuple(each.solved for each in below)
+        same_rows = np.array_equal(rows.x, self.rows.x) and np.array_equal(rows.y, self.rows.y)
+        if same_rows and solved_below == old.below:
+            return self
+        level = Level(old.options, warped(rows, self.form.warp), old.frame, solved_below)
+        return LevelFit(rows, self.form, Solved(level, self.solved.fitted), ())
+
+    def screen(self, warps: Warp) -> Array:
+        """The evidence for each of `k` warps at this fit's kernel, up to a constant. It needs no new factorisation."""
+        regression, z = self.solved.regression, np.atleast_2d(warps(self.rows.y))
+        scales = z.std(1, ddof=1)
+        whitened = solve_lower(regression.factor, ((z - z.mean(1, keepdims=True)) / scales[:, None]).T)
+        coefficients = regression.spread @ (regression.spread.T @ (regression.basis.T @ whitened))
+        squares = np.square(whitened - regression.basis @ coefficients).sum(0) + 2 * regression.prior.scale
+        squares += regression.prior.precision.diagonal() @ coefficients**2
+        return (len(self.rows) - 1) * (warps.log_slope(self.values).mean(-1) - np.log(scales) - np.log(squares) / 2)
+
+    def roughened(self) -> "LevelFit":
+        """The same fit, with its noise taken for a part of the level that a repeated run would repeat."""
+        fitted = self.solved.fitted
+        return replace(self, solved=Solved(self.solved.level, replace(fitted, rough=True)))
+
+
+def fit_level(data: Observations, below: Sequence[LevelFit], form: Form, noise: Noise) -> LevelFit:
+    """Fit the next level of `data` on top of those `below`."""
+    index, solved_below = len(below), [each.solved for each in below]
+    own = data.s == index
+    rows, options = data[own], default_options(data.x.shape[1], index)
+    y = data.y.copy()
+    y[own] = form.warp(rows.y)
+    frame, used = frame_of(options, replace(data, y=y), solved_below), used_inputs(data, index)
+    if form.link == "alike":
+        frame = replace(frame, scale=solved_below[-1].level.frame.scale)
+    shift, nonlinear = range_shift(len(rows)) if below else 0.0, form.link == "nonlinear"
+    families = [family_of(kernel, used, shift, nonlinear) for kernel in list(KERNELS)[: 1 if len(rows) < 4 else None]]
+    selection = Selection(families, noise_policy(noise, rows), "restricted", TOLERANCE)
+
+    def fit(slopes: Array | None) -> LevelFit:
+        level = Level(options, warped(rows, form.warp), frame, solved_below, slopes)
+        system = level.system(_alike_prior(len(rows)) if form.link == "alike" else prior_of(level))
+        hyper, fits = selection.fit(system)
+        fitted = Fitted(frame, system.prior, hyper, system.degrees(hyper), slopes=slopes)
+        return LevelFit(rows, form, Solved(level, fitted), [each for each, _ in fits])
+
+    first = fit(np.ones(len(rows)) if nonlinear else None)
+    if nonlinear and first.solved.level.lower_variance.any():
+        return fit(first.solved.link_slopes())
+    return first
+
+
+def _alike_prior(rows: int) -> Prior:
+    """In the units of the level below: rho is near one, and the difference has a small share of the variance."""
+    precision = np.diag([0.0 if rows else 1.0, ALIKE_PRECISION])
+    return Prior(np.array([0.0, 1.0]), precision, ALIKE_SHAPE, ALIKE_SHAPE * ALIKE_VARIANCE)

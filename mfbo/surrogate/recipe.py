@@ -1,0 +1,80 @@
+"""From observations to a model. Searches, results and `Surrogate` all take this one way."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions import ModelFittingError
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from mfbo import models
+from mfbo.kriging.correlations import Array
+from mfbo.kriging.threads import threads_for
+from mfbo.models.internal import MultiFidelityGP, Observations
+from mfbo.surrogate.choice import Options, choose
+from mfbo.surrogate.ensemble import Ensemble, draw_level
+from mfbo.surrogate.warps import Identity
+
+
+class SingleModel:
+    """One of the BoTorch models, with the interface of an `Ensemble`."""
+
+    def __init__(self, model: MultiFidelityGP, fidelities: Sequence[float]) -> None:
+        self.model, self._fidelities = model, fidelities
+        self.warps = [Identity()] * len(fidelities)
+
+    @torch.no_grad()
+    def moments(self, x: Array, level: int) -> tuple[Array, Array]:
+        """The `1 x q` mean and variance of a new run at `q x d` designs."""
+        X = torch.from_numpy(np.column_stack([x, np.full(len(x), self._fidelities[level])]))
+        posterior: Any = self.model.posterior(X.unsqueeze(1), observation_noise=True)
+        return posterior.mean.numpy().reshape(1, -1), posterior.covariance_matrix.numpy().reshape(1, -1)
+
+
+Predictor = Ensemble | SingleModel
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Which model to fit.
+
+    Attributes:
+        kind: `"auto"` for the hierarchy that chooses its warps and links, or the name of one of the BoTorch models.
+        fidelities: Each level's value in the observations' `s`.
+        options: What `"auto"` may choose. The other kinds take only its noise.
+    """
+
+    kind: str
+    fidelities: Sequence[float]
+    options: Options
+
+    def indexed(self, data: Observations) -> Observations:
+        """Sorted observations, with positions in `fidelities` for `s`."""
+        return replace(data, s=np.searchsorted(self.fidelities, data.s)).distinct()[0]
+
+    def build(self, X: Tensor, Y: Tensor, **options: Any) -> MultiFidelityGP:
+        """The BoTorch model of `n x (d+1)` inputs and `n x 1` outputs, not yet fitted. `"auto"` gives plain AR1."""
+        if self.kind == "space-time":
+            return models.SpaceTimeGP(X, Y, final_time=self.fidelities[-1], **options)
+        options |= {"levels": self.fidelities, "noise": list(self.options.noise)}
+        if self.kind in ("auto", "ar1"):
+            return models.RecursiveAR1GP(X, Y, **options)
+        return models.LMCGP(X, Y, structure=self.kind, **options)
+
+    def fit(self, data: Observations) -> Predictor:
+        if self.kind != "auto":
+            return SingleModel(self.build(*tensors(data)).fit(), self.fidelities)
+        data = self.indexed(data)
+        try:
+            with threads_for(len(data)):
+                return Ensemble(data, [draw_level(fit) for fit in choose(data, self.options)])
+        except NotPSDError as error:
+            raise ModelFittingError(f"The surrogate could not be fitted. {error}") from error
+
+
+def tensors(data: Observations) -> tuple[Tensor, Tensor]:
+    """The `n x (d+1)` inputs and `n x 1` outputs of a BoTorch model."""
+    return torch.from_numpy(np.column_stack([data.x, data.s])), torch.from_numpy(data.y).unsqueeze(-1)

@@ -1,0 +1,46 @@
+"""What a fit chose, in plain words."""
+
+from collections import Counter
+
+from mfbo.models.internal import Solved
+from mfbo.surrogate.ensemble import Ensemble, LevelDraws
+from mfbo.surrogate.fitted import FittedRuns
+from mfbo.surrogate.warps import Identity
+
+KERNEL_WORDS = {"matern52": "Matérn 5/2", "matern92": "Matérn 9/2", "gaussian": "Gaussian"}
+
+
+def describe(fitted: FittedRuns) -> str:
+    runs, predictor = fitted.runs, fitted.predictor
+    lines = [f"{runs.output} as a function of {', '.join(runs.inputs.variables)}"]
+    if runs.inputs.constants:
+        lines.append(f"left out, since they never vary: {', '.join(runs.inputs.constants)}")
+    if not isinstance(predictor, Ensemble):
+        return "\n".join([*lines, f"the {fitted.recipe.kind} model, without a warp", predictor.model.summary()])
+    for index, (level, solved) in enumerate(zip(predictor.levels, predictor.best, strict=True)):
+        used = runs.inputs.box.variables_among(solved.used)
+        kernels = Counter(draw.hyper.family.name for draw in level.draws).most_common()
+        facts = {
+            "lacks": ", ".join(name for name in runs.inputs.variables if name not in used),
+            "warp": level.warp.describe(),
+            "link": _link(solved, runs.levels[index - 1]) if index else "",
+            "noise": _noise(level, solved),
+            "kernel": ", ".join(f"{count / len(level.draws):.0%} {KERNEL_WORDS[name]}" for name, count in kernels),
+        }
+        lines.append(f"level {runs.levels[index]}: {len(fitted.outputs(index))} runs")
+        lines += [f"  {name:<8}{text}" for name, text in facts.items() if text]
+    return "\n".join(lines)
+
+
+def _link(solved: Solved, below: str) -> str:
+    if solved.fitted.slopes is not None:
+        return f"non-linear in level {below}"
+    return f"linear in level {below}, with a factor of {solved.factor[0]:.3g} +- {solved.factor[1]:.2g}"
+
+
+def _noise(level: LevelDraws, solved: Solved) -> str:
+    if not level.best.hyper.noise:
+        return "none"
+    deviation = level.best.frame.scale * (level.best.hyper.noise * solved.variance) ** 0.5
+    text = f"a standard deviation of {deviation:.3g}" + ("" if isinstance(level.warp, Identity) else " after the warp")
+    return f"{text}, which the levels above share" if level.best.rough else text
