@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import Results, parser, table
 from benchmarks.optimisers import CASES, HELD_OUT, baseline, mfsego, ours, screening, trace
-from mfbo.strategies.situation import STRATEGIES
+from mfbo.strategies import STRATEGIES
 
 METHODS = {
     "baseline": baseline,

@@ -23,7 +23,6 @@ Costs = Sequence[float] | Tensor | Model
 
 FORBIDDEN = -1e8
 """Added to the value of a run that must not be made. It is finite, so that BoTorch's optimisers keep working."""
-LEAST_SUCCESS, SHUNNING = 0.4, 100.0
 
 
 class Criterion(AcquisitionFunction):
@@ -74,29 +73,29 @@ class Criterion(AcquisitionFunction):
         self._success: Callable[[Tensor], Tensor] | None = None
         self.set_X_pending(X_pending)
 
-    def risking(self, success: Callable[[Tensor], Tensor] | None) -> Self:
+    def risking(self, success: Callable[[Tensor], Tensor], least: float) -> Self:
         """The same criterion for runs that can fail.
 
-        `success` maps `batch x d` designs to the `batch x m` log probability that they run up to each level.
+        The model of the objective learns nothing where runs fail, so it goes on promising a gain there, far larger than
+        any that is left elsewhere. Designs with a poor chance are therefore ruled out, and not merely discounted.
+
+        Args:
+            success: Maps `batch x d` designs to the `batch x m` log probability that they run up to each level.
+            least: The chance of reaching the top below which a design is ruled out.
         """
         other = copy.copy(self)
-        other._success = success
+        other._success, other._least_success = success, math.log(least)
         return other
 
-    @staticmethod
-    def _log_safe(succeeds: Tensor) -> Tensor:
-        """What a log probability of success does to a log gain.
-
-        The model of the objective learns nothing where runs fail, so it goes on promising a gain there, far larger than
-        any that is left elsewhere. A design that will probably fail is therefore all but ruled out.
-        """
-        return succeeds - SHUNNING * (math.log(LEAST_SUCCESS) - succeeds).clamp_min(0)
+    def _log_safe(self, succeeds: Tensor) -> Tensor:
+        """What a log probability of success adds to a log gain."""
+        return succeeds if self._success is None else succeeds + FORBIDDEN * (self._least_success - succeeds).clamp_min(0)
 
     @torch.no_grad()
-    def spread(self) -> float:
-        """How far the incumbent is above the median of the top level's predictions at the designs that were run."""
-        means = self._objective(self._at(self._designs[-256:], self.levels[-1]).unsqueeze(-2))[0]
-        return float(means.max() - means.median())
+    def lead_over(self, designs: np.ndarray) -> float:
+        """How far the incumbent is from the median top-level prediction at `n x d` designs."""
+        means = self._objective(self._at(torch.from_numpy(designs), self.levels[-1]).unsqueeze(-2))[0]
+        return float((self._best - means.median()).abs())
 
     def demanding(self, margin: float) -> Self:
         """The same criterion, for which only an improvement beyond this margin counts."""

@@ -80,7 +80,7 @@ def _domain(dim: int, bounds: Tensor | None, pool: Tensor | None, linear: list[L
         ends = torch.as_tensor(bounds, dtype=torch.float64).numpy()
         if ends.shape != (2, dim):
             raise ValueError(f"`bounds` must be 2 x {dim}, without the fidelity column; got shape {ends.shape}.")
-        return Region(Box(ends.T, linear or None), ends[0], ends[1] - ends[0])
+        return Region(Box(ends.T, linear or None), ends[0], ends[1] - ends[0], polish=True)
     x = Pool(pool).x
     if x.shape[1] != dim:
         raise ValueError(f"`candidates` must be n x {dim}, without the fidelity column; got shape {x.shape}.")

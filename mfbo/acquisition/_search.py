@@ -19,15 +19,20 @@ from mfbo.designs._variables import Array
 
 SCREENED, NEARBY, STARTS, ITERATIONS = 384, 128, 3, 20
 CHUNK = 1024
+ROUNDS, OFFSPRING, PARENTS = 6, 32, 6
+"""Of the evolution strategy, for each start."""
+FEW_FEATURES = 10
+"""Up to this many features, it gets as close to a maximum as a gradient search does, in a fraction of the time."""
 
 
 @dataclass(frozen=True)
 class Region:
-    """A box whose features `u` are the criterion's designs `low + span * u`."""
+    """A box whose features `u` are the criterion's designs `low + span * u`. `polish` insists on a gradient search."""
 
     box: Box
     low: Array | float = 0.0
     span: Array | float = 1.0
+    polish: bool = False
 
     def designs(self, u: Tensor) -> Tensor:
         return torch.as_tensor(self.low, dtype=u.dtype) + torch.as_tensor(self.span, dtype=u.dtype) * u
@@ -92,8 +97,12 @@ def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.rando
         return criterion._by_level(x, criterion._others(x.shape[:-1]))[..., levels].amax(-1)
 
     found = [u[:CHUNK] if box.discrete.all() else u[: 4 * STARTS] for u in ranked]
-    if ranked and not box.one_hot.all():
-        climbed = box.snap(_climb(objective, np.vstack([u[:STARTS] for u in ranked]), box, box.one_hot))
+    starts = np.vstack([np.zeros((0, box.width)), *(u[:STARTS] for u in ranked)])
+    if len(starts) and box.polytope is None:
+        found.append(_evolve(objective, starts[np.unique(np.linspace(0, len(starts) / 2, STARTS).astype(int))], box, rng))
+        starts = np.vstack([found[-1], starts[STARTS - 1 :: STARTS]])
+    if len(starts) and not box.one_hot.all() and (region.polish or box.polytope or box.width > FEW_FEATURES):
+        climbed = box.snap(_climb(objective, starts, box, box.one_hot))
         if (box.discrete & ~box.one_hot).any() and not box.discrete.all():  # adapt the reals to the rounded integers
             climbed = box.snap(_climb(objective, climbed, box, box.discrete))
         found.append(climbed[box.allows(climbed)])
@@ -109,6 +118,26 @@ def _nearby(criterion: Criterion, region: Region, rng: np.random.Generator) -> A
     steps = 10 ** rng.uniform(-2.5, -0.7, (NEARBY, 1)) * rng.standard_normal((NEARBY, box.width))
     u = box.snap(centres[rng.integers(len(centres), size=NEARBY)] + steps)
     return u[box.allows(u)]
+
+
+@torch.no_grad()
+def _evolve(objective: Callable[[Tensor], Tensor], starts: Array, box: Box, rng: np.random.Generator) -> Array:
+    """The best design near each start. Each round samples around the last one's best designs, a little more closely."""
+    count, width = starts.shape
+    weights = np.log(PARENTS + 0.5) - np.log(np.arange(1, PARENTS + 1))
+    weights /= weights.sum()
+    centres, best, steps = starts, starts, np.full((count, 1, 1), 0.2 / np.sqrt(width))
+    for _ in range(ROUNDS):
+        lengths = steps * np.exp(0.5 * rng.standard_normal((count, OFFSPRING, 1)))
+        u = centres[:, None] + lengths * rng.standard_normal((count, OFFSPRING, width))
+        u[:, 0], u[:, 1] = centres, best
+        u = box.snap(u.reshape(-1, width))
+        values = objective(torch.from_numpy(u).unsqueeze(-2)).view(count, OFFSPRING).numpy()
+        ranks = np.argsort(-values, axis=1)[:, :PARENTS, None]
+        parents = np.take_along_axis(u.reshape(count, OFFSPRING, width), ranks, axis=1)
+        steps = 0.7 * np.sqrt(np.square(parents - centres[:, None]).mean(-1) @ weights)[:, None, None]
+        centres, best = weights @ parents, parents[:, 0]
+    return best
 
 
 def _climb(objective: Any, starts: Array, box: Box, held: np.ndarray) -> Array:

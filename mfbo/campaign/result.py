@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # these import torch
     from mfbo.surrogate import Surrogate
 
 LITTLE = 0.01
-"""Little is left to gain below this share of the distance from the median run at the top level to the best."""
+"""Little is left to gain below this share of the distance from a typical design to the best."""
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class LevelReport:
         correlation: Between its values and the top level's, over the designs run at the top. Where it was not run at
             one, its own kriging prediction stands in. None for the top level, and with under three such designs.
         dropped: Whether `strategy="auto"` has stopped using it, for lack of evidence that it predicts the levels above.
-        worth: How many times sharper its runs make the prediction of each top-level run from the other runs. About 1
-            is nothing, and 2 halves the error bars. None for the top level, and with under four top-level runs.
+        worth: How many times wider the top level's error bars would be without its runs; 1 means that they tell
+            nothing. None for the top level, for a level without runs, and with under three top-level runs.
     """
 
     name: str
@@ -178,14 +178,15 @@ class Result:
         for level in self.levels:
             failed = f" ({level.failed} failed)" if level.failed else ""
             link = "" if level.correlation is None else f", correlation with the top level {level.correlation:.2f}"
-            worth = "" if level.worth is None else f", makes predictions {level.worth:.3g} times as sharp"
+            worth = "" if level.worth is None else f", narrows the error bars {level.worth:.3g} times"
             lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}{worth}")
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
 
     def _outlook(self) -> str:
-        values = np.array([run.y for run in self._contenders])
-        gained = abs(float(np.median(values)) - (self.fun or 0.0))
-        little = len(values) > 2 and (self.expected_gain or 0.0) <= LITTLE * gained
+        from mfbo.strategies.review import typical_value
+
+        lead = self._sign * (self.fun or 0.0) - typical_value(self._situation, self._models)
+        little = len(self._contenders) > 2 and (self.expected_gain or 0.0) < LITTLE * lead
         return f"improvement still expected: {self.expected_gain:.2g}" + little * ", so little is left to gain"
 
 

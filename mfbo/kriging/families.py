@@ -17,13 +17,17 @@ from mfbo.kriging.paths import FEATURES, fourier, normal
 from mfbo.kriging.search import IGNORED, LOG_RANGE_BOUNDS, RangePrior
 
 
+def _no_paths(shape: torch.Size) -> Callable[[Tensor], Tensor]:
+    raise NotImplementedError("Only the kernels of the public models have sample paths.")
+
+
 @dataclass(frozen=True)
 class Covariance:
     """A kernel at fixed parameters, on inputs in the centred unit box. `draw(shape)` gives random functions with it."""
 
     between: Callable[[Tensor, Tensor], Tensor]
     diagonal: Callable[[Tensor], Tensor]
-    draw: Callable[[torch.Size], Callable[[Tensor], Tensor]]
+    draw: Callable[[torch.Size], Callable[[Tensor], Tensor]] = _no_paths
 
 
 class Family(ABC):

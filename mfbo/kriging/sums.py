@@ -1,7 +1,5 @@
 """Sums of kernels, whose terms have fitted weights."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from scipy.linalg import block_diag
@@ -10,23 +8,21 @@ from torch import Tensor
 
 from mfbo.kriging.correlations import Array, Pullback
 from mfbo.kriging.families import Covariance, Family
-from mfbo.kriging.paths import normal
 
 LOGIT_BOUNDS = (-25.0, 15.0)
 
 
-class Linear(Family):
-    """A random plane over the inputs `used`, with a variance of about one in the unit box."""
+class Polynomial(Family):
+    """A random plane (`degree` 1) or quadratic form (2) over the inputs `used`, of about unit variance in the box."""
 
-    name, fixed, proper = "linear", True, True
+    name, fixed, proper = "polynomial", True, True
     start, bounds, scaled = np.zeros(0), np.zeros((0, 2)), np.zeros(0, dtype=bool)
 
-    def __init__(self, used: np.ndarray) -> None:
-        self._used, self._slopes = used, used * np.sqrt(12 / used.sum())
+    def __init__(self, used: np.ndarray, degree: int) -> None:
+        self._used, self._degree, self._weights = used, degree, used * 12 / used.sum()
 
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
-        z = u * self._slopes
-        return z @ z.T, lambda slope: np.zeros(0)
+        return (u * self._weights @ u.T) ** self._degree, lambda slope: np.zeros(0)
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
         return 0.0, np.zeros(0)
@@ -35,13 +31,8 @@ class Linear(Family):
         return self._used[:dim]
 
     def at(self, theta: Array) -> Covariance:
-        slopes = torch.from_numpy(self._slopes)
-
-        def draw(shape: torch.Size) -> Callable[[Tensor], Tensor]:
-            coefficients = normal(*shape, len(slopes), 1)
-            return lambda a: ((a * slopes) @ coefficients).squeeze(-1)
-
-        return Covariance(lambda a, b: (a * slopes**2) @ b.mT, lambda a: (a * slopes).square().sum(-1), draw)
+        weights, degree = torch.from_numpy(self._weights), self._degree
+        return Covariance(lambda a, b: (a * weights @ b.mT) ** degree, lambda a: (a.square() @ weights) ** degree)
 
 
 class Sum(Family):
@@ -90,14 +81,9 @@ class Sum(Family):
         a, b, weight = self._split(theta)
         first, second = self._first.at(a), self._second.at(b)
 
-        def draw(shape: torch.Size) -> Callable[[Tensor], Tensor]:
-            one, other = first.draw(shape), second.draw(shape)
-            return lambda z: (1 - weight) ** 0.5 * one(z) + weight**0.5 * other(z)
-
         return Covariance(
             lambda y, z: (1 - weight) * first.between(y, z) + weight * second.between(y, z),
             lambda z: (1 - weight) * first.diagonal(z) + weight * second.diagonal(z),
-            draw,
         )
 
 
@@ -109,7 +95,4 @@ def roughened(smooth: Covariance, share: float, used: np.ndarray) -> Covariance:
         same = torch.cdist(a.detach()[..., columns], b.detach()[..., columns], p=1) < 1e-9
         return smooth.between(a, b) + share * same.to(a)
 
-    def draw(shape: torch.Size) -> Callable[[Tensor], Tensor]:
-        raise NotImplementedError("A rough level has no continuous sample paths.")
-
-    return Covariance(between, lambda a: smooth.diagonal(a) + share, draw)
+    return Covariance(between, lambda a: smooth.diagonal(a) + share)

@@ -12,30 +12,29 @@ if TYPE_CHECKING:
     from mfbo.acquisition.internal import Criterion
     from mfbo.strategies.models import Models
 
-K = dict(top=0, share=1.0, mid=3, margin=1e-3, odds=4.0, early=0.0)
+K = dict(top=0, share=0.5, mid=0, margin=1e-4, more=0.3, odds=4.0, early=0.0)
 
 
 class Auto(Strategy):
-    name = "auto"
+    name, cheap_spending = "auto", 1.0
 
     def initial_sizes(self, situation: Situation) -> list[int]:
         if not situation.top:
             return [single_level_size(situation)]
         sizes = nested_sizes(situation, 1)
         if not situation.chained:
-            sizes[0] = max(3, int(sizes[0] * K["share"]))
+            sizes[0] = max(min(6, sizes[0]), int(sizes[0] * K["share"]))
             sizes[1:-1] = [K["mid"] for size in sizes[1:-1]]
             sizes[-1] = K["top"]
         return sizes
 
     def useless_levels(self, situation: Situation, models: "Models") -> list[int] | None:
-        if situation.chained:
-            return None
-        levels = [k for k in range(situation.top) if situation.having("done", [k])] + [situation.top]
-        useless = []
+        if situation.chained or situation.limits or situation.having("failed"):
+            return []  # a level that says nothing of the objective may still tell where not to go
+        levels, useless = self.levels(situation), []
         while len(levels) > 1:
             fits = models.hierarchy(situation, levels).fits[1:]
-            unlinked = [k for k, fit in zip(levels, fits, strict=False) if fit.odds_of_no_link > K["odds"]]
+            unlinked = [k for k, fit in zip(levels, fits, strict=False) if fit.form.link == "none"]
             if not unlinked:
                 break
             useless.append(unlinked[-1])
@@ -53,6 +52,10 @@ class Auto(Strategy):
         from mfbo.acquisition import LogScreeningIndex
 
         costs = situation.costs_of(levels)
-        criterion = models.criterion(LogScreeningIndex, situation, levels, costs=costs, chained=situation.chained)
-        left = max(0, 1 - sum(each.level == situation.top for each in situation.entries) / 10)
-        return criterion.demanding((K["margin"] + K["early"] * left) * criterion.spread())
+        return models.criterion(LogScreeningIndex, situation, levels, costs=costs, chained=situation.chained)
+
+    def instead(self, situation: Situation, criterion: "Criterion", value: float) -> "Criterion | None":
+        """Once next to nothing is left to gain, look for a large gain. That tests the model, and repeats no run."""
+        lead = criterion.lead_over(situation.typical_designs())
+        settled = np.exp(value) * situation.costs[-1] < K["margin"] * lead
+        return criterion.demanding(K["more"] * lead) if settled else None

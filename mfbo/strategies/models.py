@@ -19,7 +19,7 @@ from mfbo.models.internal import MultiFidelityGP, Observations, spread
 from mfbo.strategies.situation import Entry, Situation
 from mfbo.surrogate import Growing, HierarchyModel, Options, Recipe, Success, tensors
 
-K = dict(tails=(-1,), links=("alike", "linear"))
+K = dict(tails=(-1,), links=("alike", "linear", "none"))
 
 
 def inputs(situation: Situation, entries: Sequence[Entry]) -> Tensor:
@@ -51,7 +51,7 @@ def recipe_of(situation: Situation, kind: str, levels: Sequence[int], output: in
     noise: list[Noise] = ["auto"] * (len(levels) - 1)
     noise.append("learn" if situation.noisy else "auto")
     tails = (-1, 1) if output else () if situation.strategy.compares_levels else K["tails"]
-    return Recipe(kind, [situation.fidelity(level) for level in levels], Options(tails, K["links"], tuple(noise)))
+    return Recipe(kind, [situation.fidelity(level) for level in levels], Options(tails, K["links"], tuple(noise), K.get("rep", not situation.noisy)))
 
 
 def fit_users_model(builder: Callable[..., Any], X: Tensor, Y: Tensor, seed: int) -> Model:
@@ -156,4 +156,7 @@ class Models:
             fidelity_feature=-1,
             **options,
         )
-        return criterion.risking(self.success(situation, levels))
+        if (success := self.success(situation, levels)) is None:
+            return criterion
+        done, failed = len(situation.having("done")), len(situation.having("failed"))
+        return criterion.risking(success, least=done / (done + failed) / 2)

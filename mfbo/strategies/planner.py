@@ -1,6 +1,7 @@
 """The order in which a campaign's next runs are decided."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,6 +13,9 @@ from mfbo.kriging.threads import threads_for
 from mfbo.strategies.models import Models, inputs
 from mfbo.strategies.opening import filler, initial_design, unfinished
 from mfbo.strategies.situation import Entry, Situation
+
+SAME_SPOT, NEIGHBOURHOOD = 1e-4, 0.02
+"""In units of the box: how far any run keeps from earlier ones, and how far one that a strategy makes `instead`."""
 
 
 @dataclass
@@ -96,15 +100,17 @@ class _Chooser:
         whole = situation.finishes  # the criterion picks a design, to take all the way up
         criterion.set_X_pending(inputs(situation, situation.having("pending", None if whole else self._levels)))
 
-        def allowed(x: Tensor) -> Tensor:
-            mask = situation.permitted(x.numpy(), rationed and not whole)
+        def allowed(x: Tensor, radius: float) -> Tensor:
+            mask = situation.permitted(x.numpy(), rationed and not whole) & ~situation.near_repeats(x.numpy(), radius)
             if whole:
                 mask[:, -1] = mask[np.arange(len(mask)), _next_levels(situation, x.numpy())]
-            return torch.from_numpy(mask[:, self._levels] & ~situation.near_repeats(x.numpy())[:, None])
+            return torch.from_numpy(mask[:, self._levels])
 
         space = situation.space
         domain = torch.from_numpy(space.u) if isinstance(space, Pool) else Region(space)
-        found = best_run(criterion, domain, rng, allowed)
+        found = best_run(criterion, domain, rng, partial(allowed, radius=SAME_SPOT))
+        if found is not None and (other := situation.strategy.instead(situation, criterion, found[2])):
+            found = best_run(other, domain, rng, partial(allowed, radius=NEIGHBOURHOOD)) or found
         if found is None:
             return None
         u = found[0].numpy() + 0.0

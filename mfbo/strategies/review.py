@@ -31,7 +31,7 @@ def looks_noisy(situation: Situation, models: Models) -> bool:
     """Whether the top level's runs show noise. A jump looks the same, so this only prompts the user."""
     if len(situation.having("done", [situation.top])) < 5:
         return False
-    return models.hierarchy(situation, levels_with_runs(situation)).fits[-1].solved.noise > 0
+    return models.hierarchy(situation, levels_with_runs(situation)).fits[-1].solved.fitted.hyper.noise > 0
 
 
 def correlation_with_top(situation: Situation, models: Models, level: int) -> float | None:
@@ -45,13 +45,32 @@ def correlation_with_top(situation: Situation, models: Models, level: int) -> fl
     return float(np.corrcoef(values, targets)[0, 1]) if spread(values) and spread(targets) else None
 
 
+@torch.no_grad()
 def worth_of(situation: Situation, models: Models, level: int) -> float | None:
-    """How many times sharper a level makes the prediction of each top-level run from all other runs."""
-    levels, values = levels_with_runs(situation), [each.values[0] for each in situation.having("done", [situation.top])]
-    if level not in levels[:-1] or len(values) < 4 or not spread(np.array(values)):
+    """How many times wider the top level's error bars would be without a level's runs, over the whole space."""
+    levels = levels_with_runs(situation)
+    if level not in levels[:-1] or len(situation.having("done", [situation.top])) < 3:
         return None
-    with_it, without = (models.hierarchy(situation, each).fits[-1] for each in (levels, sorted({*levels} - {level})))
-    return float(np.exp(with_it.held_out_score() - without.held_out_score()))
+    model = models.hierarchy(situation, levels)
+    runs, probes = model.train_inputs[0], torch.from_numpy(situation.typical_designs())
+    points = torch.cat([runs, torch.nn.functional.pad(probes, (0, 1), value=model.target_fidelity)])
+    prior = model.forward(points).covariance_matrix
+    noises = [fit.solved.stage.jitter * fit.solved.level.frame.scale**2 for fit in model.fits]
+    noise = torch.cat(noises) + 1e-10 * prior.diagonal()[: len(runs)]
+
+    def variance(given: Tensor) -> float:
+        rows = given.nonzero()[:, 0]
+        factor = torch.linalg.cholesky(prior[rows][:, rows] + noise[rows].diag())
+        explained = torch.linalg.solve_triangular(factor, prior[rows, len(runs) :], upper=False)
+        return float((prior.diagonal()[len(runs) :] - explained.square().sum(0)).mean().clamp_min(1e-300))
+
+    others = runs[:, -1] != situation.fidelity(level)
+    return (variance(others) / variance(torch.ones_like(others))) ** 0.5
+
+
+def typical_value(situation: Situation, models: Models) -> float:
+    """The median of the top level's predictions over the whole space."""
+    return float(np.median(estimates(situation, models, situation.typical_designs(), levels_with_runs(situation))))
 
 
 @torch.no_grad()

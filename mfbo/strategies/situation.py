@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import scipy
 
-from mfbo.designs.internal import Array, Box, Pool
+from mfbo.designs.internal import SAMPLERS, Array, Box, Pool
 
 if TYPE_CHECKING:
     from mfbo.strategies.strategy import Strategy
@@ -20,8 +20,6 @@ Origin = Literal["initial", "chosen", "added"]
 
 CHEAP_RUNS = 20
 """The most cheaper runs that a strategy chooses per top-level run, because each choice takes time too."""
-SAME_SPOT = 1e-4
-"""Designs this close in every input, in units of the box, would only repeat a top-level run."""
 
 
 def money(amount: float) -> Fraction:
@@ -87,6 +85,10 @@ class Situation:
         """Whether a design that starts to climb is taken all the way up."""
         return self.climbs and self.strategy.finishes
 
+    def typical_designs(self) -> Array:
+        """The features of some designs from all over the space, the same on every call."""
+        return self.space.sample(128, np.random.default_rng(0), SAMPLERS["random"])
+
     def costs_of(self, levels: Sequence[int]) -> list[float]:
         return [self.costs[level] for level in levels]
 
@@ -109,13 +111,11 @@ class Situation:
         """The `b x m` runs that may be handed out for `b x width` features.
 
         No run is repeated, a design that failed is left alone, a chained level waits for the one before, and a cheaper
-        run must leave enough to take its design to the top. With `rationed`, `CHEAP_RUNS` applies too.
+        run must leave enough to take its design to the top. With `rationed`, the limits on cheap runs apply.
         """
         fresh = np.array([cost_to_top(self.prices, level, self.climbs) <= self.remaining for level in self._levels])
-        if rationed:
-            chosen = [each.level == self.top for each in self.entries if each.origin == "chosen"]
-            if len(chosen) - sum(chosen) >= CHEAP_RUNS * (sum(chosen) + 1):
-                fresh[: min(1, self.top) if self.climbs else self.top] = False
+        if rationed and self._out_of_cheap_runs():
+            fresh[: min(1, self.top) if self.climbs else self.top] = False
         known: dict[bytes, list[Entry]] = {}
         for entry in self.entries:
             known.setdefault(entry.u.tobytes(), []).append(entry)
@@ -123,15 +123,26 @@ class Situation:
         fresh &= self._open_levels([])
         return np.array([rules.get(row.tobytes(), fresh) for row in designs + 0.0], dtype=bool).reshape(-1, len(fresh))
 
-    def near_repeats(self, designs: Array) -> np.ndarray:
-        """Which of `b x width` features in a box are as good as a design that the top level has run without noise."""
-        top = [each.u for each in self.entries if each.level == self.top]
-        if not top or self.noisy or isinstance(self.space, Pool):
-            return np.zeros(len(designs), dtype=bool)
-        continuous = ~self.space.discrete
-        stretch = np.where(continuous, 1.0, 1e9)  # a whole number next to another is a design of its own
-        distances = scipy.spatial.distance.cdist(np.nan_to_num(designs, nan=1e9) * stretch, top * stretch, "chebyshev")
-        return distances.min(1) < SAME_SPOT
+    def near_repeats(self, designs: Array, radius: float) -> np.ndarray:
+        """The `b x m` runs in a box that lie within `radius`, in every input, of a run at their level or above.
+
+        A failure counts for every level. With a noisy top level, repeats are worth making, and none is marked.
+        """
+        near = np.zeros((len(designs), len(self.prices)), dtype=bool)
+        if not self.entries or self.noisy or isinstance(self.space, Pool):
+            return near
+        stretch = np.where(self.space.discrete, 1e9, 1.0)  # a whole number next to another is a design of its own
+        known = scipy.spatial.KDTree(np.array([each.u for each in self.entries]) * stretch)
+        levels = np.array([self.top if each.status == "failed" else each.level for each in self.entries])
+        for row, neighbours in enumerate(known.query_ball_point(np.nan_to_num(designs, nan=1e3) * stretch, radius, np.inf)):
+            near[row, : levels[neighbours].max(initial=-1) + 1] = True
+        return near
+
+    def _out_of_cheap_runs(self) -> bool:
+        chosen = [each.level for each in self.entries if each.origin == "chosen"]
+        cheap, turns = [level for level in chosen if level < self.top], chosen.count(self.top) + 1
+        spent = sum(self.prices[level] for level in cheap) / self.prices[-1]
+        return len(cheap) >= CHEAP_RUNS * turns or (not self.climbs and spent >= self.strategy.cheap_spending * turns)
 
     @property
     def _levels(self) -> range:

@@ -1,5 +1,6 @@
 """What a strategy is, and what most strategies share."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
@@ -22,12 +23,14 @@ class Strategy(ABC):
         climbs: Whether a design passes through every level on its way to the top, even if the levels are not chained.
         finishes: Whether a design that climbs is taken all the way up, whatever its cheap runs show.
         compares_levels: Whether the criterion compares the levels' own values, which must then stay in their units.
+        cheap_spending: The most that the cheap runs it chooses may cost per top-level run, in such runs.
     """
 
     name: str
     climbs = False
     finishes = False
     compares_levels = False
+    cheap_spending = math.inf
 
     def initial_sizes(self, situation: Situation) -> list[int]:
         """How many designs each level starts with: few at the top, and more wherever they are cheap."""
@@ -51,6 +54,10 @@ class Strategy(ABC):
     @abstractmethod
     def criterion(self, situation: Situation, models: "Models", levels: list[int]) -> "Criterion":
         """What scores the runs at these levels."""
+
+    def instead(self, situation: Situation, criterion: "Criterion", value: float) -> "Criterion | None":
+        """Another criterion to choose by, given the best value that its own has found."""
+        return None
 
 
 def single_level_size(situation: Situation) -> int:

@@ -16,6 +16,8 @@ WARP_COST_PER_ROW = 0.1
 """No output is quite Gaussian, so some mild warp gains a little on every row, and predicts the extremes worse."""
 LINK_COST = 3.0
 """The nats by which a non-linear link must beat the linear one."""
+UNLIKE_COST = 3.0
+"""The nats by which another link must beat the one between levels that are alike, where that is offered."""
 CATCH_UP = 4.0
 """The nats per row that the levels above could win back for a chain without warps."""
 
@@ -26,13 +28,15 @@ class Options:
 
     Attributes:
         tails: Which tails a warp may draw in: -1 for the low values, 1 for the high ones.
-        links: Among `"linear"`, `"nonlinear"`, and `"alike"`, a linear link that expects the levels to nearly agree.
+        links: Among `"linear"`, `"nonlinear"`, `"none"`, and `"alike"`, which expects the levels to nearly agree.
         noise: For each level.
+        repeatable: Whether a repeated top-level run gives the same value, so that what looks like noise is roughness.
     """
 
     tails: tuple[int, ...]
     links: tuple[str, ...]
     noise: Sequence[Noise]
+    repeatable: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,12 @@ def choose(data: Observations, options: Options) -> tuple[LevelFit, ...]:
     chains = [Chain()]
     for _ in options.noise:
         chains = add_level(chains, data, options)
-    return chains[0].fits
+    return with_top_read(chains[0].fits, options)
+
+
+def with_top_read(fits: tuple[LevelFit, ...], options: Options) -> tuple[LevelFit, ...]:
+    """No level above shows whether the top's noise is roughness, so the options say."""
+    return _readings(fits)[0] if options.repeatable else fits
 
 
 def add_level(chains: Sequence[Chain], data: Observations, options: Options) -> list[Chain]:
@@ -92,7 +101,8 @@ def _grow(chain: Chain, data: Observations, options: Options) -> Iterator[Chain]
 
     def score(fit: LevelFit) -> float:
         for_link = fit.occam - LINK_COST * (fit.form.link == "nonlinear") if compares_links else 0.0
-        return fit.evidence - cost(fit.form.warp) + for_link
+        unlike = UNLIKE_COST * (fit.form.link != defaults[0].link == "alike")
+        return fit.evidence - cost(fit.form.warp) + for_link - unlike
 
     def attempt(form: Form) -> None:
         if all(form != fit.form for fit in found):
@@ -108,6 +118,8 @@ def _grow(chain: Chain, data: Observations, options: Options) -> Iterator[Chain]
                 attempt(Form(warp, link))
             if max(found, key=lambda fit: fit.evidence) is leader:
                 break
+    if "none" in options.links and level and len(rows) >= 4 and len(first.values) > 2:
+        attempt(Form(max(found, key=score).form.warp, "none"))
     if compares_links:
         for each in (defaults[-1].warp, max(found, key=score).form.warp):
             attempt(Form(each, "nonlinear"))

@@ -80,8 +80,10 @@ def _level_from(plain: dict[str, Any]) -> LevelDraws:
     frame, prior = Frame(**_arrays(plain["frame"])), Prior(**_arrays(plain["prior"]))
     slopes = None if plain["slopes"] is None else np.array(plain["slopes"])
 
+    link = "nonlinear" if slopes is not None else "linear" if plain["best"]["rho"] else None
+
     def fitted(each: dict[str, Any]) -> Fitted:
-        family = family_of(each["kernel"], np.array(plain["used"]), 0.0, slopes is not None)
+        family = family_of(each["kernel"], np.array(plain["used"]), 0.0, link)
         hyper = Hyper(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
         return Fitted(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
 
@@ -110,7 +112,7 @@ def _from_content(content: dict[str, Any]) -> FittedRuns:
     inputs = Inputs(**content["inputs"])
     inputs = replace(inputs, variables=variables_from_plain(content["inputs"]["variables"]))
     data, options = Observations(**_arrays(content["data"])), content["recipe"]["options"]
-    recipe = Recipe(**content["recipe"] | {"options": Options(**{k: tuple(v) for k, v in options.items()})})
+    recipe = Recipe(**content["recipe"] | {"options": Options(**options)})
     predictor: Predictor
     if recipe.kind == "auto":
         predictor = Ensemble(recipe.indexed(data), list(map(_level_from, content["model"])))

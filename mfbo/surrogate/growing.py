@@ -13,7 +13,7 @@ import numpy as np
 from mfbo.kriging.process import Process
 from mfbo.kriging.threads import threads_for
 from mfbo.models.internal import LevelledGP, Observations, match_rows, process_of
-from mfbo.surrogate.choice import Chain, Options, add_level
+from mfbo.surrogate.choice import Chain, Options, add_level, with_top_read
 from mfbo.surrogate.levels import LevelFit, warped
 from mfbo.surrogate.recipe import tensors
 
@@ -67,7 +67,7 @@ class Growing:
                     conditioned = [chain.given(then) for chain in chains]
                     self._known[key] = digest.digest(), add_level(conditioned, then, options)
                 chains = self._known[key][1]
-            return chains[0].given(_thinned(data, count, KEPT_ROWS)).fits
+            return with_top_read(chains[0].given(_thinned(data, count, KEPT_ROWS)).fits, options)
 
 
 def _last_renewal(data: Observations, level: int) -> int:

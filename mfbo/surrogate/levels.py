@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln, logsumexp
-from scipy.stats import norm, t
 
 from mfbo.kriging.averaging import Mode, modes_of
 from mfbo.kriging.correlations import GAUSSIAN, MATERN52, MATERN92, Array
@@ -14,7 +13,7 @@ from mfbo.kriging.families import Family, Stationary
 from mfbo.kriging.likelihood import Hyper
 from mfbo.kriging.regression import Prior, solve_lower
 from mfbo.kriging.selection import Noise, Selection
-from mfbo.kriging.sums import Linear, Sum
+from mfbo.kriging.sums import Polynomial, Sum
 from mfbo.models.internal import (
     Fitted,
     Level,
@@ -32,23 +31,29 @@ from mfbo.surrogate.warps import Warp, distinct
 KERNELS = {each.name: each for each in (MATERN52, MATERN92, GAUSSIAN)}
 PLANE_PRIOR = (-1.0, 2.0)
 """The centre and width of the log weight of the plane that every level's kernel includes."""
+BOWL = True
+BOWL_PRIOR = (-1.0, 2.0)
+UPPER_PRIOR = (-3.0, 3.0)
 DIFFERENCE_PRIOR = (-3.0, 3.0)
 """The same for the term of a non-linear link that does not depend on the level below."""
-ALIKE_SHAPE, ALIKE_VARIANCE, ALIKE_PRECISION = 1.5, 0.1, 0.5
+ALIKE_VARIANCE, ALIKE_RHO = 0.01, 0.3
+"""Between levels that are alike: the difference's expected share of the variance, and the spread of rho around one."""
 VAGUE_SPAN = 20.0
 """The width, in logs, of the variances that the weak prior stands for. Its evidence needs one."""
 TOLERANCE = 0.02
 
 
-def family_of(kernel: str, used: np.ndarray, shift: float, nonlinear: bool) -> Family:
+def family_of(kernel: str, used: np.ndarray, shift: float, link: str | None) -> Family:
     """A level's kernel over the inputs `used`. A non-linear link has the level below as one more input."""
     correlation = KERNELS[kernel]
-    if not nonlinear:
-        return Sum(Stationary(correlation, len(used), shift=shift, used=used), Linear(used), *PLANE_PRIOR)
+    bowl = BOWL and link is not None
+    if link != "nonlinear":
+        trend = Sum(Polynomial(used, 1), Polynomial(used, 2), *BOWL_PRIOR) if bowl else Polynomial(used, 1)
+        return Sum(Stationary(correlation, len(used), shift=shift, used=used), trend, *(PLANE_PRIOR if link is None else UPPER_PRIOR))
     designs = np.r_[used, False]
     joint = Stationary(correlation, len(designs), shift=shift, used=np.r_[used, True])
     difference = Stationary(correlation, len(designs), shift=shift, used=designs)
-    return Sum(Sum(joint, difference, *DIFFERENCE_PRIOR), Linear(designs), *PLANE_PRIOR)
+    return Sum(Sum(joint, difference, *DIFFERENCE_PRIOR), Polynomial(designs, 1), *PLANE_PRIOR)
 
 
 def warped(rows: Observations, warp: Warp) -> Observations:
@@ -57,7 +62,7 @@ def warped(rows: Observations, warp: Warp) -> Observations:
 
 @dataclass(frozen=True)
 class Form:
-    """A level's warp, and its link to the level below: `"linear"`, `"alike"` or `"nonlinear"`."""
+    """A level's warp, and its link to the level below: `"linear"`, `"alike"`, `"nonlinear"` or `"none"`."""
 
     warp: Warp
     link: str
@@ -109,26 +114,6 @@ class LevelFit:
         units = self.form.warp.log_slope(self.values).mean() - np.log(self.solved.level.frame.scale)
         return float(constants + (len(system) - 1) * units) - self._loss
 
-    @property
-    def odds_of_no_link(self) -> float:
-        """The evidence that rho is zero, over the evidence that it is about one in size once both are standardised."""
-        if self.form.link == "alike" or len(self.rows) < 4:
-            return 0.0
-        level = self.solved.level
-        rho, error = np.array(self.solved.factor) * level.below[-1].level.frame.scale / level.frame.scale
-        return float(np.exp(norm.logpdf(rho, scale=error) - norm.logpdf(rho, scale=np.hypot(1, error))))
-
-    def held_out_score(self) -> float:
-        """The mean log density of each output, in the user's units, given all the others."""
-        solved = self.solved
-        precision, weights = solved.regression.projection()
-        errors, shares = weights / precision.diagonal(), 1 / precision.diagonal()
-        # A Student distribution, since each row's variance is estimated from the others.
-        degrees = 2 * solved.regression.shape - 1
-        squares = (solved.regression.squares - weights * errors).clip(2 * solved.system.prior.scale)
-        scores = t.logpdf(errors, degrees, scale=np.sqrt(shares * squares / degrees))
-        return float((scores + self.form.warp.log_slope(self.rows.y)).mean() - np.log(solved.level.frame.scale))
-
     def given(self, rows: Observations, below: Sequence["LevelFit"]) -> "LevelFit":
         """The same form and hyperparameters, conditioned on other rows. The link must be linear."""
         old, solved_below = self.solved.level, tuple(each.solved for each in below)
@@ -164,13 +149,13 @@ def fit_level(data: Observations, below: Sequence[LevelFit], form: Form, noise: 
     frame, used = frame_of(options, replace(data, y=y), solved_below), used_inputs(data, index)
     if form.link == "alike":
         frame = replace(frame, scale=solved_below[-1].level.frame.scale)
-    shift, nonlinear = range_shift(len(rows)) if below else 0.0, form.link == "nonlinear"
-    families = [family_of(kernel, used, shift, nonlinear) for kernel in list(KERNELS)[: 1 if len(rows) < 4 else None]]
+    shift, nonlinear = range_shift(len(rows)) if below and form.link != "none" else 0.0, form.link == "nonlinear"
+    families = [family_of(kernel, used, shift, form.link if below else None) for kernel in list(KERNELS)[: 1 if len(rows) < 4 else None]]
     selection = Selection(families, noise_policy(noise, rows), "restricted", TOLERANCE)
 
     def fit(slopes: Array | None) -> LevelFit:
         level = Level(options, warped(rows, form.warp), frame, solved_below, slopes)
-        system = level.system(_alike_prior(len(rows)) if form.link == "alike" else prior_of(level))
+        system = level.system(_prior(level, form.link))
         hyper, fits = selection.fit(system)
         fitted = Fitted(frame, system.prior, hyper, system.degrees(hyper), slopes=slopes)
         return LevelFit(rows, form, Solved(level, fitted), [each for each, _ in fits])
@@ -181,7 +166,20 @@ def fit_level(data: Observations, below: Sequence[LevelFit], form: Form, noise: 
     return first
 
 
-def _alike_prior(rows: int) -> Prior:
-    """In the units of the level below: rho is near one, and the difference has a small share of the variance."""
-    precision = np.diag([0.0 if rows else 1.0, ALIKE_PRECISION])
-    return Prior(np.array([0.0, 1.0]), precision, ALIKE_SHAPE, ALIKE_SHAPE * ALIKE_VARIANCE)
+def _prior(level: Level, link: str) -> Prior:
+    if link == "alike":
+        return _alike_prior(level)
+    prior = prior_of(level)
+    return replace(prior, precision=np.diag([prior.precision[0, 0], 1e12])) if link == "none" else prior
+
+
+def _alike_prior(level: Level) -> Prior:
+    """In the units of the level below: rho is near one, and at a few rows the difference is expected to be small."""
+    rows = len(level.data)
+    shape = 2 / max(rows, 1)
+    scale = shape * ALIKE_VARIANCE / max(rows - 1, 1)
+    gaps = (level.data.y - level.frame.offset) / level.frame.scale - level.lower
+    # A conjugate prior ties rho's variance to the difference's, so a first estimate of that is divided out.
+    variance = (2 * scale + (rows * gaps.var() if rows else 0.0)) / (2 * shape + max(rows - 1, 0))
+    precision = np.diag([0.0 if rows else 1.0, min(variance, ALIKE_RHO**2) / ALIKE_RHO**2])
+    return Prior(np.array([0.0, 1.0]), precision, shape, scale)
