@@ -26,6 +26,7 @@ POOLS = {"duct": (80, 30, 10), "cof": (120, 15)}
 def parser(description):
     arguments = argparse.ArgumentParser(description=description)
     arguments.add_argument("--data", type=Path, help="a folder with cof/cof.csv and lcbench/curves.csv")
+    arguments.add_argument("--real", type=Path, help="a folder with pools.json and pools/")
     arguments.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="where results are kept")
     arguments.add_argument("--quick", action="store_true", help="few seeds and small sizes")
     return arguments
@@ -38,6 +39,23 @@ def pool(name, data):
         return duct.candidates, duct.speed_std
     table = np.loadtxt(data / "cof" / "cof.csv", delimiter=",", skiprows=1, usecols=range(1, 17))
     return table[:, :14], table[:, 14:]
+
+
+def real_names(folder):
+    return list(json.loads((folder / "pools.json").read_text()))
+
+
+def real_pool(name, folder):
+    """The designs of a real pool, its `n x m` values by level, and its costs and direction."""
+    facts = json.loads((folder / "pools.json").read_text())[name]
+    values = np.loadtxt(folder / "pools" / f"{name}.csv", delimiter=",", skiprows=1)
+    return *np.hsplit(values, [-len(facts["costs"])]), facts
+
+
+def by_level(X, Y):
+    """The inverse of `stacked`, for the outputs too."""
+    masks = [X[:, -1] == level for level in X[:, -1].unique()]
+    return [X[rows, :-1].numpy() for rows in masks], [Y[rows, 0].numpy() for rows in masks]
 
 
 def stacked(designs):

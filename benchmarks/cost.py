@@ -5,19 +5,22 @@ from functools import partial
 import numpy as np
 
 from benchmarks.common import Results, parser, table
-from benchmarks.optimisers import CASES, HELD_OUT, baseline, mfsego, ours, screening, trace
+from benchmarks.optimisers import CASES, HELD_OUT, baseline, mfsego, optuna_gp, ours, screening, trace
 from mfbo.strategies import STRATEGIES
 
 METHODS = {
     "baseline": baseline,
+    "exact": partial(baseline, exact=True),
+    "optuna": optuna_gp,
     **{strategy: partial(ours, strategy=strategy) for strategy in STRATEGIES},
     "mfsego": mfsego,
     "screening": screening,
 }
+PEERS = ("baseline", "exact", "optuna")
 
 
 def seeds_for(method, case, arguments):
-    if method == ("mfsego" if case.bounds is None else "screening"):
+    if method in (("mfsego", "optuna") if case.bounds is None else ("screening",)):
         return []
     count = 1 if method == "screening" else 2 if arguments.quick else arguments.seeds
     count = min(count, 5) if method == "mfsego" else count  # it takes minutes a search
@@ -76,10 +79,12 @@ def main(arguments):
         for name, (case, each) in traces.items()
     ]
     table(["problem", *arguments.methods], rows)
-    if "baseline" in arguments.methods:
-        print("Ratio to the baseline\n")
-        others = [method for method in arguments.methods if method != "baseline"]
+    if set(PEERS) & set(arguments.methods):
+        print("Ratio to the best single-fidelity peer\n")
+        others = [method for method in arguments.methods if method not in PEERS]
         medians = {name: {method: float(np.median(c)) for method, c in each.items()} for name, each in costs.items()}
+        for each in medians.values():
+            each["baseline"] = min(each.get(peer, np.inf) for peer in PEERS)
         rows = [
             [
                 name,

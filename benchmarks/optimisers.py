@@ -96,8 +96,15 @@ def ours(case, seed, **options):
             yield case.costs[trial.level], trial.level, value
 
 
-def baseline(case, seed):
-    """`SingleTaskGP` and `LogExpectedImprovement` on the top level."""
+def with_failures_as_worst(values):
+    values = np.array(values, dtype=float)
+    return np.where(
+        np.isfinite(values), values, values[np.isfinite(values)].max() if np.isfinite(values).any() else 0.0
+    )
+
+
+def baseline(case, seed, exact=False, most_initial=100):
+    """`SingleTaskGP` and `LogExpectedImprovement` on the top level. `exact` fixes the noise at a tiny value."""
     torch.manual_seed(seed)
     if case.bounds is None:
         low, span = case.candidates.min(0), np.ptp(case.candidates, axis=0)
@@ -105,13 +112,17 @@ def baseline(case, seed):
         queue, rows = list(case.candidates[rows[:5]]), rows[5:]
     else:
         low, span = np.array(case.bounds)[:, 0], np.ptp(case.bounds, axis=1)
-        queue = list(low + span * qmc.LatinHypercube(len(low), rng=seed).random(2 * len(low) + 2))
+        queue = list(low + span * qmc.LatinHypercube(len(low), rng=seed).random(min(2 * len(low) + 2, most_initial)))
     designs, values = [], []
     while True:
         if not queue:
-            X, Y = torch.tensor((np.array(designs) - low) / span), -torch.tensor(values, dtype=torch.float64)[:, None]
+            X, Y = (
+                torch.tensor((np.array(designs) - low) / span),
+                -torch.tensor(with_failures_as_worst(values))[:, None],
+            )
+            noise = torch.full_like(Y, 1e-6 * Y.var().item() or 1e-6) if exact else None
             with warnings.catch_warnings(action="ignore"):
-                criterion = LogExpectedImprovement(fitted(SingleTaskGP(X, Y)), Y.max())
+                criterion = LogExpectedImprovement(fitted(SingleTaskGP(X, Y, noise)), Y.max())
                 if case.bounds is None:
                     scores = criterion(torch.tensor((case.candidates[rows] - low) / span)[:, None])
                     queue = [case.candidates[rows.pop(int(scores.argmax()))]]
@@ -120,6 +131,24 @@ def baseline(case, seed):
                     queue = [low + span * optimize_acqf(criterion, box, 1, 10, 512)[0][0].numpy()]
         designs.append(queue.pop(0))
         values.append(case.functions[-1](designs[-1]))
+        yield case.costs[-1], case.top, values[-1]
+
+
+def optuna_gp(case, seed):
+    """Optuna's `GPSampler` on the top level, told that the function is deterministic."""
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        initial = min(2 * len(case.bounds) + 2, 10)
+        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=initial, deterministic_objective=True)
+    study, values = optuna.create_study(sampler=sampler), []
+    while True:
+        trial = study.ask()
+        values.append(
+            case.functions[-1](np.array([trial.suggest_float(f"x{i}", *ends) for i, ends in enumerate(case.bounds)]))
+        )
+        study.tell(trial, float(with_failures_as_worst(values)[-1]) if np.isfinite(values).any() else np.inf)
         yield case.costs[-1], case.top, values[-1]
 
 

@@ -40,10 +40,10 @@ def symmetric(X, Y):
     return predictor(models.LMCGP(X, Y, structure="symmetric").fit().target())
 
 
-def smt_mfk(X, Y):
+def smt_mfk(X, Y, **options):
     from smt.applications import MFK
 
-    model, top = MFK(print_global=False), int(X[:, -1].max())
+    model, top = MFK(print_global=False, **options), int(X[:, -1].max())
     for level in range(top + 1):
         rows = X[:, -1] == level
         model.set_training_values(X[rows, :-1].numpy(), Y[rows].numpy(), name=None if level == top else level)

@@ -71,6 +71,7 @@ class Criterion(AcquisitionFunction):
         self._constraints = [_checked(constraint) for constraint in constraints]
         self._best = self._incumbents(best_f)
         self._success: Callable[[Tensor], Tensor] | None = None
+        self._least_success = -math.inf
         self.set_X_pending(X_pending)
 
     def risking(self, success: Callable[[Tensor], Tensor], least: float) -> Self:
@@ -89,7 +90,9 @@ class Criterion(AcquisitionFunction):
 
     def _log_safe(self, succeeds: Tensor) -> Tensor:
         """What a log probability of success adds to a log gain."""
-        return succeeds if self._success is None else succeeds + FORBIDDEN * (self._least_success - succeeds).clamp_min(0)
+        return (
+            succeeds if self._success is None else succeeds + FORBIDDEN * (self._least_success - succeeds).clamp_min(0)
+        )
 
     @torch.no_grad()
     def lead_over(self, designs: np.ndarray) -> float:

@@ -17,9 +17,9 @@ from mfbo.designs._samplers import SAMPLERS
 from mfbo.designs._spaces import Box
 from mfbo.designs._variables import Array
 
-SCREENED, NEARBY, STARTS, ITERATIONS = 384, 128, 3, 20
+SCREENED, NEARBY, STARTS, ITERATIONS = 256, 96, 3, 20
 CHUNK = 1024
-ROUNDS, OFFSPRING, PARENTS = 6, 32, 6
+ROUNDS, OFFSPRING, PARENTS = 5, 32, 6
 """Of the evolution strategy, for each start."""
 FEW_FEATURES = 10
 """Up to this many features, it gets as close to a maximum as a gradient search does, in a fraction of the time."""
@@ -99,7 +99,9 @@ def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.rando
     found = [u[:CHUNK] if box.discrete.all() else u[: 4 * STARTS] for u in ranked]
     starts = np.vstack([np.zeros((0, box.width)), *(u[:STARTS] for u in ranked)])
     if len(starts) and box.polytope is None:
-        found.append(_evolve(objective, starts[np.unique(np.linspace(0, len(starts) / 2, STARTS).astype(int))], box, rng))
+        found.append(
+            _evolve(objective, starts[np.unique(np.linspace(0, len(starts) / 2, STARTS).astype(int))], box, rng)
+        )
         starts = np.vstack([found[-1], starts[STARTS - 1 :: STARTS]])
     if len(starts) and not box.one_hot.all() and (region.polish or box.polytope or box.width > FEW_FEATURES):
         climbed = box.snap(_climb(objective, starts, box, box.one_hot))

@@ -39,9 +39,8 @@ def _inputs(space: Box | Pool) -> Inputs:
         return Inputs(space.names, dict(zip(space.names, space.variables, strict=True)), {}, positions=True)
     ranges = list(zip(space.names, space.x.min(0).tolist(), space.x.max(0).tolist(), strict=True))
     variables = {name: Real(low, high) for name, low, high in ranges if low < high}
-    if not variables:
-        raise ValueError("The pool has only one design, so there is nothing to predict.")
-    return Inputs(space.names, variables, {name: low for name, low, high in ranges if low == high})
+    variables = variables or {name: Real(low, low + 1 + abs(low)) for name, low, _ in ranges}  # a pool of one design
+    return Inputs(space.names, variables, {name: low for name, low, _ in ranges if name not in variables})
 
 
 def final_model(snapshot: Snapshot) -> Any:

@@ -1,5 +1,6 @@
 """What a campaign has found."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -82,12 +83,11 @@ class Result:
         runs, best = self._contenders, self._best_seen
         if best is None or not self._noisy:
             return best, None if best is None else best.y
-        from mfbo.strategies.review import estimates, levels_with_runs
-
-        situation = self._situation
-        u = situation.space.encode(np.array([run.x for run in runs]))
-        means = estimates(situation, self._models, u, levels_with_runs(situation))
-        return runs[int(means.argmax())], self._sign * float(means.max())
+        assert self.surrogate is not None
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # an added run may lie outside the bounds
+            estimates = self.surrogate.predict(np.array([run.x for run in runs]))
+        index = int((self._sign * estimates).argmax())
+        return runs[index], float(estimates[index])
 
     @property
     def _sign(self) -> int:
@@ -106,7 +106,7 @@ class Result:
 
     @property
     def best(self) -> Run | None:
-        """The best feasible top-level run: by its value, or by its posterior mean if the top level is noisy."""
+        """The best feasible top-level run: by its value, or by the surrogate's prediction if the top level is noisy."""
         return self._choice[0]
 
     @property

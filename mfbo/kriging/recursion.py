@@ -81,7 +81,12 @@ class Recursion(Process):
 
     def project(self, x: Tensor, s: Tensor) -> Projection:
         points = self.origin(x, s)
-        for _ in self.stages:
+        if x.shape[-2] > 1 and not x.requires_grad and (x == x[..., :1, :]).all():
+            # One design at several levels, as the criteria ask for: the first stage is the same for all.
+            first = self.advance(self.origin(x[..., :1, :], s[..., :1]))
+            step = Step(*(part.expand(*s.shape, *part.shape[s.dim() :]) for part in first.parts[0]))
+            points = Projection(x, s, first.mean.expand(s.shape), (step,))
+        for _ in self.stages[len(points.parts) :]:
             points = self.advance(points)
         return points
 

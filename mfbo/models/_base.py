@@ -101,6 +101,10 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
     def target_fidelity(self) -> float:
         """The value of the fidelity column that `target()` predicts."""
 
+    def summary(self) -> str:
+        """The fitted parameters as text."""
+        raise NotImplementedError
+
     @abstractmethod
     def _estimate(self, data: Observations) -> Process:
         """Fit the hyperparameters, and condition on the data at them."""

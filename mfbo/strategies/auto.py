@@ -12,38 +12,60 @@ if TYPE_CHECKING:
     from mfbo.acquisition.internal import Criterion
     from mfbo.strategies.models import Models
 
-K = dict(top=0, share=0.5, mid=0, margin=1e-4, more=0.3, odds=4.0, early=0.0)
+FEWEST_DESIGNS = 6
+TRIAL_RUNS = 4
+"""A level is not judged on fewer runs."""
+SETTLED, LARGE_GAIN = 1e-4, 0.3
+"""Shares of the incumbent's lead over a typical design: a gain that is not worth a run, and what to look for then."""
 
 
 class Auto(Strategy):
     name, cheap_spending = "auto", 1.0
 
     def initial_sizes(self, situation: Situation) -> list[int]:
+        """A few designs at the lowest level. The model places all other runs better than a sample would."""
         if not situation.top:
             return [single_level_size(situation)]
         sizes = nested_sizes(situation, 1)
-        if not situation.chained:
-            sizes[0] = max(min(6, sizes[0]), int(sizes[0] * K["share"]))
-            sizes[1:-1] = [K["mid"] for size in sizes[1:-1]]
-            sizes[-1] = K["top"]
-        return sizes
+        if situation.chained:
+            return sizes
+        return [max(min(FEWEST_DESIGNS, sizes[0]), sizes[0] // 2, 2)] + [0] * situation.top
 
-    def useless_levels(self, situation: Situation, models: "Models") -> list[int] | None:
+    def levels(self, situation: Situation) -> list[int]:
+        """From the lowest that has a run. A level above that needs none, as it is expected to resemble those below."""
+        return list(range(min((each.level for each in situation.entries), default=0), situation.top + 1))
+
+    def useless_levels(self, situation: Situation, models: "Models") -> list[int]:
+        """Those that the level above has no link to. The verdict is made anew each time, so a level can return."""
         if situation.chained or situation.limits or situation.having("failed"):
             return []  # a level that says nothing of the objective may still tell where not to go
         levels, useless = self.levels(situation), []
         while len(levels) > 1:
-            fits = models.hierarchy(situation, levels).fits[1:]
-            unlinked = [k for k, fit in zip(levels, fits, strict=False) if fit.form.link == "none"]
-            if not unlinked:
+            fits = models.hierarchy(situation, levels).fits
+            unlinked = max((position for position, fit in enumerate(fits) if fit.form.link == "none"), default=0)
+            # A level with hardly a run only repeats those below it, so the fault is theirs.
+            suspects = [level for level in levels[:unlinked] if len(situation.having("done", [level])) >= TRIAL_RUNS]
+            if not suspects:
                 break
-            useless.append(unlinked[-1])
-            levels.remove(unlinked[-1])
+            useless.append(suspects[-1])
+            levels.remove(suspects[-1])
         return sorted(useless)
 
+    def trial_run(self, situation: Situation, levels: list[int]) -> Entry | None:
+        """Once the levels below it are dropped, an untried level is run at the top level's designs, to be judged."""
+        level = levels[0]
+        tried = sum(each.level == level for each in situation.entries)
+        if level == self.levels(situation)[0] or level == situation.top or tried >= TRIAL_RUNS:
+            return None
+        designs = [each.u for each in situation.having("done", [situation.top])]
+        return next(
+            (Entry(u, level, "pending", "chosen") for u in designs if situation.permitted(u[None])[0, level]), None
+        )
+
     def without_criterion(self, situation: Situation, rng: np.random.Generator) -> Entry | None:
-        values = {(each.level, each.values[0]) for each in situation.having("done")}
-        flat = len(values) == len({level for level, _ in values})
+        """While no level has shown two different values, there is nothing to model, and cheap runs explore."""
+        outcomes = {(each.level, *each.values) for each in situation.having("done")}
+        flat = len(outcomes) == len({outcome[0] for outcome in outcomes})
         if flat and len(situation.having("done", [0])) > 1:
             return filler(situation, 0, rng, rationed=True)
         return None
@@ -56,6 +78,8 @@ class Auto(Strategy):
 
     def instead(self, situation: Situation, criterion: "Criterion", value: float) -> "Criterion | None":
         """Once next to nothing is left to gain, look for a large gain. That tests the model, and repeats no run."""
+        if situation.remaining < 2 * situation.prices[-1]:  # no run would be left to follow up a find
+            return None
         lead = criterion.lead_over(situation.typical_designs())
-        settled = np.exp(value) * situation.costs[-1] < K["margin"] * lead
-        return criterion.demanding(K["more"] * lead) if settled else None
+        settled = np.exp(value) * situation.costs[-1] < SETTLED * lead
+        return criterion.demanding(LARGE_GAIN * lead) if settled else None

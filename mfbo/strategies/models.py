@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from mfbo.models.internal import MultiFidelityGP, Observations, spread
 from mfbo.strategies.situation import Entry, Situation
 from mfbo.surrogate import Growing, HierarchyModel, Options, Recipe, Success, tensors
 
-K = dict(tails=(-1,), links=("alike", "linear", "none"))
+LINKS, KERNELS = ("alike", "linear", "none"), ("matern52", "gaussian")
+"""What a search chooses among. Its criteria need a joint Gaussian posterior, which a non-linear link does not give."""
 
 
 def inputs(situation: Situation, entries: Sequence[Entry]) -> Tensor:
@@ -50,8 +52,10 @@ def recipe_of(situation: Situation, kind: str, levels: Sequence[int], output: in
     """For the objective (0), which is maximised, or for a constrained output."""
     noise: list[Noise] = ["auto"] * (len(levels) - 1)
     noise.append("learn" if situation.noisy else "auto")
-    tails = (-1, 1) if output else () if situation.strategy.compares_levels else K["tails"]
-    return Recipe(kind, [situation.fidelity(level) for level in levels], Options(tails, K["links"], tuple(noise), K.get("rep", not situation.noisy)))
+    # Only the objective's bad values are drawn in, so that a gain counts in full.
+    tails = (-1, 1) if output else () if situation.strategy.compares_levels else (-1,)
+    options = Options(tails, LINKS, KERNELS, tuple(noise), repeatable=not situation.noisy)
+    return Recipe(kind, [situation.fidelity(level) for level in levels], options)
 
 
 def fit_users_model(builder: Callable[..., Any], X: Tensor, Y: Tensor, seed: int) -> Model:
@@ -135,9 +139,7 @@ class Models:
             runs = [*situation.having("done", range(level, situation.top + 1)), *situation.having("failed", [level])]
             outcomes = {each.u.tobytes(): each for each in runs}.values()
             u, done = np.array([each.u for each in outcomes]), np.array([each.status == "done" for each in outcomes])
-            classifiers[level] = self._remembered(
-                ("success", level), (u, done), lambda u=u, done=done: Success(u, done)
-            )
+            classifiers[level] = self._remembered(("success", level), (u, done), partial(Success, u, done))
         if not classifiers:
             return None
         reached = torch.tensor([[float(k <= level) for level in levels] for k in classifiers], dtype=torch.float64)

@@ -75,6 +75,8 @@ class _Chooser:
 
     def choose(self, situation: Situation, rng: np.random.Generator) -> Entry | None:
         if self._criterion is not None:
+            if (entry := situation.strategy.trial_run(situation, self._levels)) is not None:
+                return entry
             try:
                 entry = self._best(self._criterion, situation, rng, rationed=True)
                 if entry is None and not situation.having("pending"):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -22,6 +23,7 @@ CHEAP_RUNS = 20
 """The most cheaper runs that a strategy chooses per top-level run, because each choice takes time too."""
 
 
+@lru_cache(maxsize=1024)
 def money(amount: float) -> Fraction:
     """A cost as the decimal that the user wrote, so that 0.1 + 0.2 fits a budget of 0.3."""
     return Fraction(repr(float(amount)))
@@ -134,7 +136,9 @@ class Situation:
         stretch = np.where(self.space.discrete, 1e9, 1.0)  # a whole number next to another is a design of its own
         known = scipy.spatial.KDTree(np.array([each.u for each in self.entries]) * stretch)
         levels = np.array([self.top if each.status == "failed" else each.level for each in self.entries])
-        for row, neighbours in enumerate(known.query_ball_point(np.nan_to_num(designs, nan=1e3) * stretch, radius, np.inf)):
+        for row, neighbours in enumerate(
+            known.query_ball_point(np.nan_to_num(designs, nan=1e3) * stretch, radius, np.inf)
+        ):
             near[row, : levels[neighbours].max(initial=-1) + 1] = True
         return near
 

@@ -47,6 +47,10 @@ class Strategy(ABC):
         """Those of its levels that the runs so far speak against, or None if it does not judge them."""
         return None
 
+    def trial_run(self, situation: Situation, levels: list[int]) -> Entry | None:
+        """A run that is needed to judge one of the `levels` that are left."""
+        return None
+
     def without_criterion(self, situation: Situation, rng: np.random.Generator) -> Entry | None:
         """A run that comes before any that the criterion would choose."""
         return None

@@ -29,12 +29,14 @@ class Options:
     Attributes:
         tails: Which tails a warp may draw in: -1 for the low values, 1 for the high ones.
         links: Among `"linear"`, `"nonlinear"`, `"none"`, and `"alike"`, which expects the levels to nearly agree.
+        kernels: The names of the correlations to compare, roughest first.
         noise: For each level.
         repeatable: Whether a repeated top-level run gives the same value, so that what looks like noise is roughness.
     """
 
     tails: tuple[int, ...]
     links: tuple[str, ...]
+    kernels: tuple[str, ...]
     noise: Sequence[Noise]
     repeatable: bool = False
 
@@ -88,7 +90,7 @@ def _grow(chain: Chain, data: Observations, options: Options) -> Iterator[Chain]
     level = len(chain.fits)
     rows, noise = data[data.s == level], options.noise[level]
     defaults = _default_forms(chain.fits, rows, options.links)
-    readings = [(below, fit_level(data, below, defaults[0], noise)) for below in _readings(chain.fits)]
+    readings = [(below, fit_level(data, below, defaults[0], options.kernels, noise)) for below in _readings(chain.fits)]
     below, first = max(readings, key=lambda reading: reading[1].evidence)
     found, link = [first], defaults[-1].link
     compares_links = {"linear", "nonlinear"} <= set(options.links) and level and len(rows) >= 4
@@ -106,7 +108,7 @@ def _grow(chain: Chain, data: Observations, options: Options) -> Iterator[Chain]
 
     def attempt(form: Form) -> None:
         if all(form != fit.form for fit in found):
-            found.append(fit_level(data, below, form, noise))
+            found.append(fit_level(data, below, form, options.kernels, noise))
 
     attempt(defaults[-1])
     if options.tails and len(rows) > 2 and len(first.values) > 2:

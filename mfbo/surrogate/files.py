@@ -17,7 +17,7 @@ from mfbo.surrogate.choice import Options
 from mfbo.surrogate.ensemble import Ensemble, LevelDraws
 from mfbo.surrogate.fitted import FittedRuns
 from mfbo.surrogate.inputs import Inputs
-from mfbo.surrogate.levels import family_of
+from mfbo.surrogate.kernels import family_of
 from mfbo.surrogate.recipe import Predictor, Recipe, SingleModel, tensors
 from mfbo.surrogate.runs import Runs
 from mfbo.surrogate.warps import WARPS
@@ -80,10 +80,10 @@ def _level_from(plain: dict[str, Any]) -> LevelDraws:
     frame, prior = Frame(**_arrays(plain["frame"])), Prior(**_arrays(plain["prior"]))
     slopes = None if plain["slopes"] is None else np.array(plain["slopes"])
 
-    link = "nonlinear" if slopes is not None else "linear" if plain["best"]["rho"] else None
+    role = "nonlinear" if slopes is not None else "difference" if plain["best"]["rho"] else "base"
 
     def fitted(each: dict[str, Any]) -> Fitted:
-        family = family_of(each["kernel"], np.array(plain["used"]), 0.0, link)
+        family = family_of(each["kernel"], np.array(plain["used"]), 0.0, role)
         hyper = Hyper(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
         return Fitted(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
 

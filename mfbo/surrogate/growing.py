@@ -18,8 +18,10 @@ from mfbo.surrogate.levels import LevelFit, warped
 from mfbo.surrogate.recipe import tensors
 
 GROWTH = 1.15
-"""A level is fitted again once its runs have grown by this factor, and after a value beyond all its others."""
-FITTED_ROWS, KEPT_ROWS = 150, 600
+"""A level is fitted again once the number or the range of its values has grown by about this factor."""
+FEW_ROWS = 50
+"""Up to this many, any value beyond all the others renews the fit, as it can change the warp."""
+FITTED_ROWS, KEPT_ROWS = 120, 600
 """The most runs of one level that its hyperparameters are fitted to, and that the search is conditioned on."""
 
 
@@ -60,7 +62,7 @@ class Growing:
             for level in range(count):
                 moment = max(moment, _last_renewal(data, level))
                 then = _thinned(data[np.arange(moment)], level, FITTED_ROWS)
-                digest.update(repr((options.tails, options.links, options.noise[level])).encode())
+                digest.update(repr((options.tails, options.links, options.kernels, options.noise[level])).encode())
                 digest.update(b"".join(part.tobytes() for part in (then.x, then.s, then.y)))
                 key = name[: len(name) - count + level + 1]
                 if key not in self._known or self._known[key][0] != digest.digest():
@@ -75,9 +77,11 @@ def _last_renewal(data: Observations, level: int) -> int:
     rows = np.flatnonzero(data.s == level)
     if not len(rows):
         return len(data)
-    y, stages = data.y[rows], np.floor(np.log(np.arange(1, len(rows) + 1)) / np.log(GROWTH))
-    changes = np.diff([stages, np.maximum.accumulate(y), np.minimum.accumulate(y)], prepend=np.inf).any(0)
-    return int(rows[changes][-1]) + 1
+    y, counts = data.y[rows], np.arange(1, len(rows) + 1)
+    grown = np.diff(np.floor(np.log(counts) / np.log(GROWTH)), prepend=-1) > 0
+    widths = np.maximum.accumulate(y) - np.minimum.accumulate(y)
+    record = np.diff(widths, prepend=0) > np.where(counts > FEW_ROWS, (GROWTH - 1) * widths, 0)
+    return int(rows[grown | record][-1]) + 1
 
 
 def _thinned(data: Observations, level: int, most: int) -> Observations:

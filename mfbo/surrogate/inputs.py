@@ -46,7 +46,7 @@ class Inputs:
         for name in self.names:
             if name not in table.columns and name not in optional and name in self.variables:
                 raise ValueError(f"{table.title} has no column {name!r}. Its columns are {list(table.columns)}.")
-        columns = []
+        columns: list[Array] = []
         for name, variable in self.variables.items():
             if name in optional:
                 columns.append(np.full(len(table), self.middle[len(columns)]))

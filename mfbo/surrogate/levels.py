@@ -8,12 +8,10 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from mfbo.kriging.averaging import Mode, modes_of
-from mfbo.kriging.correlations import GAUSSIAN, MATERN52, MATERN92, Array
-from mfbo.kriging.families import Family, Stationary
+from mfbo.kriging.correlations import Array
 from mfbo.kriging.likelihood import Hyper
 from mfbo.kriging.regression import Prior, solve_lower
 from mfbo.kriging.selection import Noise, Selection
-from mfbo.kriging.sums import Polynomial, Sum
 from mfbo.models.internal import (
     Fitted,
     Level,
@@ -26,34 +24,16 @@ from mfbo.models.internal import (
     range_shift,
     used_inputs,
 )
+from mfbo.surrogate.kernels import family_of
 from mfbo.surrogate.warps import Warp, distinct
 
-KERNELS = {each.name: each for each in (MATERN52, MATERN92, GAUSSIAN)}
-PLANE_PRIOR = (-1.0, 2.0)
-"""The centre and width of the log weight of the plane that every level's kernel includes."""
-BOWL = True
-BOWL_PRIOR = (-1.0, 2.0)
-UPPER_PRIOR = (-3.0, 3.0)
-DIFFERENCE_PRIOR = (-3.0, 3.0)
-"""The same for the term of a non-linear link that does not depend on the level below."""
 ALIKE_VARIANCE, ALIKE_RHO = 0.01, 0.3
 """Between levels that are alike: the difference's expected share of the variance, and the spread of rho around one."""
 VAGUE_SPAN = 20.0
 """The width, in logs, of the variances that the weak prior stands for. Its evidence needs one."""
+UNLINKED = 1e12
+"""The prior precision that holds rho at zero."""
 TOLERANCE = 0.02
-
-
-def family_of(kernel: str, used: np.ndarray, shift: float, link: str | None) -> Family:
-    """A level's kernel over the inputs `used`. A non-linear link has the level below as one more input."""
-    correlation = KERNELS[kernel]
-    bowl = BOWL and link is not None
-    if link != "nonlinear":
-        trend = Sum(Polynomial(used, 1), Polynomial(used, 2), *BOWL_PRIOR) if bowl else Polynomial(used, 1)
-        return Sum(Stationary(correlation, len(used), shift=shift, used=used), trend, *(PLANE_PRIOR if link is None else UPPER_PRIOR))
-    designs = np.r_[used, False]
-    joint = Stationary(correlation, len(designs), shift=shift, used=np.r_[used, True])
-    difference = Stationary(correlation, len(designs), shift=shift, used=designs)
-    return Sum(Sum(joint, difference, *DIFFERENCE_PRIOR), Polynomial(designs, 1), *PLANE_PRIOR)
 
 
 def warped(rows: Observations, warp: Warp) -> Observations:
@@ -110,7 +90,9 @@ class LevelFit:
         precisions = prior.precision.diagonal()
         # What the loss leaves out: the priors' own constants, and the integral over the variance around its mode.
         constants = np.log(precisions[precisions > 0]).sum() / 2 + gammaln(shape) - shape * np.log(shape) + shape
-        constants += prior.shape * np.log(prior.scale) - gammaln(prior.shape) if prior.shape else -np.log(VAGUE_SPAN)
+        constants += (
+            prior.shape * np.log(prior.scale) - gammaln(prior.shape) if prior.shape > 0 else -np.log(VAGUE_SPAN)
+        )
         units = self.form.warp.log_slope(self.values).mean() - np.log(self.solved.level.frame.scale)
         return float(constants + (len(system) - 1) * units) - self._loss
 
@@ -120,8 +102,9 @@ class LevelFit:
         same_rows = np.array_equal(rows.x, self.rows.x) and np.array_equal(rows.y, self.rows.y)
         if same_rows and solved_below == old.below:
             return self
-        level = Level(old.options, warped(rows, self.form.warp), old.frame, solved_below)
-        return LevelFit(rows, self.form, Solved(level, self.solved.fitted), ())
+        warp = self.form.warp.moved(1.0, 0.0, rows.y) if len(rows) else self.form.warp  # to hold for new extremes
+        level = Level(old.options, warped(rows, warp), old.frame, solved_below)
+        return LevelFit(rows, replace(self.form, warp=warp), Solved(level, self.solved.fitted), ())
 
     def screen(self, warps: Warp) -> Array:
         """The evidence for each of `k` warps at this fit's kernel, up to a constant. It needs no new factorisation."""
@@ -139,7 +122,9 @@ class LevelFit:
         return replace(self, solved=Solved(self.solved.level, replace(fitted, rough=True)))
 
 
-def fit_level(data: Observations, below: Sequence[LevelFit], form: Form, noise: Noise) -> LevelFit:
+def fit_level(
+    data: Observations, below: Sequence[LevelFit], form: Form, kernels: Sequence[str], noise: Noise
+) -> LevelFit:
     """Fit the next level of `data` on top of those `below`."""
     index, solved_below = len(below), [each.solved for each in below]
     own = data.s == index
@@ -149,8 +134,10 @@ def fit_level(data: Observations, below: Sequence[LevelFit], form: Form, noise: 
     frame, used = frame_of(options, replace(data, y=y), solved_below), used_inputs(data, index)
     if form.link == "alike":
         frame = replace(frame, scale=solved_below[-1].level.frame.scale)
-    shift, nonlinear = range_shift(len(rows)) if below and form.link != "none" else 0.0, form.link == "nonlinear"
-    families = [family_of(kernel, used, shift, form.link if below else None) for kernel in list(KERNELS)[: 1 if len(rows) < 4 else None]]
+    link, nonlinear = form.link if below else "none", form.link == "nonlinear"
+    shift = 0.0 if link == "none" else range_shift(len(rows))
+    role = "nonlinear" if nonlinear else "difference" if below else "base"
+    families = [family_of(kernel, used, shift, role) for kernel in kernels[: 1 if len(rows) < 4 else None]]
     selection = Selection(families, noise_policy(noise, rows), "restricted", TOLERANCE)
 
     def fit(slopes: Array | None) -> LevelFit:
@@ -170,7 +157,7 @@ def _prior(level: Level, link: str) -> Prior:
     if link == "alike":
         return _alike_prior(level)
     prior = prior_of(level)
-    return replace(prior, precision=np.diag([prior.precision[0, 0], 1e12])) if link == "none" else prior
+    return replace(prior, precision=np.diag([prior.precision[0, 0], UNLINKED])) if link == "none" else prior
 
 
 def _alike_prior(level: Level) -> Prior:

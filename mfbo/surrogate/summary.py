@@ -5,6 +5,7 @@ from collections import Counter
 from mfbo.models.internal import Solved
 from mfbo.surrogate.ensemble import Ensemble, LevelDraws
 from mfbo.surrogate.fitted import FittedRuns
+from mfbo.surrogate.levels import UNLINKED
 from mfbo.surrogate.warps import Identity
 
 KERNEL_WORDS = {"matern52": "Matérn 5/2", "matern92": "Matérn 9/2", "gaussian": "Gaussian"}
@@ -35,6 +36,8 @@ def describe(fitted: FittedRuns) -> str:
 def _link(solved: Solved, below: str) -> str:
     if solved.fitted.slopes is not None:
         return f"non-linear in level {below}"
+    if solved.fitted.prior.precision[-1, -1] >= UNLINKED:
+        return f"none: level {below} does not predict this one"
     return f"linear in level {below}, with a factor of {solved.factor[0]:.3g} +- {solved.factor[1]:.2g}"
 
 

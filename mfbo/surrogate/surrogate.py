@@ -13,6 +13,7 @@ from mfbo.surrogate import files
 from mfbo.surrogate.choice import Options
 from mfbo.surrogate.columns import read_table
 from mfbo.surrogate.fitted import FittedRuns
+from mfbo.surrogate.kernels import KERNELS
 from mfbo.surrogate.recipe import Recipe
 from mfbo.surrogate.runs import far_outside, read_runs
 from mfbo.surrogate.summary import describe
@@ -65,7 +66,7 @@ class Surrogate:
         runs, doubts = read_runs(X, y, self._levels)
         _warn(doubts, stacklevel=3)
         count = len(runs.levels)
-        options = Options(self._tails, self._links, tuple(per_level("noise", self._noise, count)))
+        options = Options(self._tails, self._links, tuple(KERNELS), tuple(per_level("noise", self._noise, count)))
         self._fitted = FittedRuns.of(runs, Recipe("auto", list(range(count)), options))
         return self
 

@@ -10,8 +10,7 @@ from botorch.optim import optimize_acqf_mixed
 from scipy.optimize import brentq
 from scipy.stats import norm
 
-from mfbo.acquisition import LogCostWeightedEI, LogStepOrStop, LogTopLevelEI, propose
-from mfbo.acquisition._screening import LogScreeningIndex
+from mfbo.acquisition import LogCostWeightedEI, LogScreeningIndex, LogStepOrStop, LogTopLevelEI, propose
 from mfbo.models import RecursiveAR1GP
 from tests.helpers import at, forrester, moments, stack
 
@@ -20,6 +19,7 @@ CRITERIA = {
     "ei": lambda case, **options: LogTopLevelEI(case.model, **options),
     "cost-weighted": lambda case, **options: LogCostWeightedEI(case.model, COSTS, levels=case.levels, **options),
     "step-or-stop": lambda case, **options: LogStepOrStop(case.model, COSTS, levels=case.levels, **options),
+    "screening": lambda case, **options: LogScreeningIndex(case.model, COSTS, levels=case.levels, **options),
 }
 
 
@@ -98,7 +98,7 @@ def test_one_call_returns_a_feasible_batch_of_new_runs(case, name):
     torch.testing.assert_close(criterion.X_pending, pending)
 
 
-@pytest.mark.parametrize("name", ["cost-weighted", "step-or-stop"])
+@pytest.mark.parametrize("name", ["cost-weighted", "step-or-stop", "screening"])
 def test_botorchs_mixed_optimiser_and_input_constructors(case, name):
     kind = type(CRITERIA[name](case))
     inputs = get_acqf_input_constructor(kind)(
@@ -112,7 +112,7 @@ def test_botorchs_mixed_optimiser_and_input_constructors(case, name):
     bounds, levels = torch.column_stack([BOX, torch.tensor(case.levels)]), [{2: level} for level in case.levels]
     X, found = optimize_acqf_mixed(kind(**inputs), bounds, 2, 2, levels, raw_samples=32, options={"maxiter": 10})
     assert found > kind(**inputs)(at(case.points(20)[:, :2], 2).view(10, 2, 3)).median()
-    assert name == "cost-weighted" or X[:, 2].tolist() == [2, 2]
+    assert name != "step-or-stop" or X[:, 2].tolist() == [2, 2]
 
 
 @pytest.fixture(scope="module")

@@ -197,13 +197,14 @@ def test_a_periodic_kernel_and_the_users_regressors_extrapolate():
     assert moments(model, at([1.4], 1))[0] == pytest.approx(1.4**3 * np.sin(8.4 * np.pi) + 2 * np.exp(1.4), abs=0.05)
 
 
-def test_beyond_the_size_where_a_subset_starts_the_search():
-    rng = np.random.default_rng(0)
-    x = rng.random((400, 2))
-    X, Y = stack((x, np.sin(6 * x[:, 0]) * x[:, 1] + 0.05 * rng.normal(size=400)))
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_beyond_the_size_where_a_subset_starts_the_search(seed):
+    rng = np.random.default_rng(seed)
+    x, noise = rng.random((400, 2)), 0.05 * rng.normal(size=400)
+    X, Y = stack((x, np.sin(6 * x[:, 0]) * x[:, 1] + noise))
     cold, warm = RecursiveAR1GP(X, Y).fit(), RecursiveAR1GP(X[:-5], Y[:-5])
     warm.load_state_dict(cold.state_dict())
-    assert [model.fit().estimates()[0].noise for model in (cold, warm)] == pytest.approx([0.05**2] * 2, rel=0.6)
+    assert [model.fit().estimates()[0].noise for model in (cold, warm)] == pytest.approx([noise.var()] * 2, rel=0.1)
 
 
 def test_the_summary_shows_the_estimates():

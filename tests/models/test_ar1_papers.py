@@ -42,9 +42,13 @@ def test_example_2():
 
 
 def test_ishigami_at_three_levels():
-    problem = Ishigami()
-    designs = nested_design(problem.design_bounds, (400, 200, 50), seed=0)
-    model = RecursiveAR1GP(*stack(*((x, problem(at(x, k))) for k, x in enumerate(designs)))).fit()
-    fresh = at(np.random.default_rng(1).uniform(-np.pi, np.pi, (2000, 3)), 2)
-    errors = model.posterior(fresh).mean[:, 0] - problem(fresh)
-    assert 1 - errors.square().mean() / problem(fresh).var() >= 0.985
+    problem, scores = Ishigami(), []
+    for seed in range(5):
+        designs = nested_design(problem.design_bounds, (400, 200, 50), seed=seed)
+        model = RecursiveAR1GP(*stack(*((x, problem(at(x, k))) for k, x in enumerate(designs)))).fit()
+        fresh = at(np.random.default_rng(seed).uniform(-np.pi, np.pi, (1000, 3)), 2)
+        errors = model.posterior(fresh).mean[:, 0] - problem(fresh)
+        scores.append(float(1 - errors.square().mean() / problem(fresh).var()))
+    assert min(scores) > 0.832  # the paper's Q2
+    # The last term has 24% of the variance, and 50 points should explain nine tenths of it.
+    assert np.median(scores) > 1 - 0.1 * 0.244

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.exceptions import InputDataError
@@ -166,3 +167,20 @@ def test_a_smooth_function_in_large_units_can_be_sampled_at_its_own_data(make):
     points = torch.cat([X, X + torch.tensor([1e-5, 0])])
     samples = make(X, 1e6 * Y).fit().posterior(points).rsample(torch.Size([4]))
     np.testing.assert_allclose(samples[:, : len(Y)] / 1e6, Y.expand(4, -1, -1), atol=1e-2)
+
+
+def test_a_cheap_level_that_ignores_some_inputs(make):
+    def top(x):
+        return forrester(x[:, 0]) + 2 * x[:, 1] + x[:, 2] ** 2
+
+    x, cheap = np.random.default_rng(0).random((212, 3)), np.c_[CHEAP, np.full((21, 2), 0.5)]
+    model = make(*stack((cheap, cheap_forrester(CHEAP)), (x[:12], top(x[:12])))).fit()
+    assert np.std(moments(model, at(x[12:], 1))[0] - top(x[12:])) < 0.05
+
+
+def test_arrays_and_data_frames_are_pointed_to_surrogate(make):
+    model = make(*data())
+    for X in (np.ones((2, 2)), pd.DataFrame(np.ones((2, 2)))):
+        for call in (model.posterior, model.target().posterior, model.variance_shares):
+            with pytest.raises(InputDataError, match=r"mfbo\.Surrogate"):
+                call(X)

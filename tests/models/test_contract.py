@@ -142,8 +142,9 @@ def test_construct_inputs(case):
 
 
 @pytest.mark.parametrize("name", ["ar1", "lmc", "space-time"])
-def test_a_version_1_model_predicts_what_it_did_when_it_was_saved(name):
-    saved = torch.load(Path(__file__).parents[1] / "fixtures" / "models-v1.pt", weights_only=False)[name]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_model_predicts_what_it_did_when_it_was_saved(name, version):
+    saved = torch.load(Path(__file__).parents[1] / "fixtures" / f"models-v{version}.pt", weights_only=False)[name]
     rebuilt = Case(name).build()
     rebuilt.load_state_dict(saved["state_dict"])
     for model in (saved["model"], rebuilt, pickle.loads(pickle.dumps(rebuilt.target())).model):

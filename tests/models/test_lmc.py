@@ -1,8 +1,10 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
 
 from mfbo.designs import nested_design
 from mfbo.models import LMCGP, RecursiveAR1GP
@@ -81,15 +83,39 @@ def test_the_universal_posterior_adds_the_uncertainty_of_the_coupling_as_ar1_doe
     ],
 )
 def test_couplings_are_recovered_from_simulated_data(structure, P, couplings):
-    rng, ranges = np.random.default_rng(0), [[0.08, 0.3], [0.3, 0.08], [0.15, 0.15]][: len(P)]
-    x = rng.random((90, 2))
-    latent = [np.linalg.cholesky(correlation("matern52", x, x, r)) @ rng.normal(size=90) for r in ranges]
-    outputs = np.array([1.0, 200.0, 0.01])[: len(P), None] * (np.array(P) @ latent) + 5
-    model = LMCGP(*stack(*((x, y) for y in outputs)), structure=structure, kernel="matern52").fit()
-    found = list(model.estimates().couplings.values())
-    if structure == "symmetric" and abs(found[0]) > 1:  # the same model, with the latent processes swapped
-        found = [1 / found[0]]
-    assert found == pytest.approx(couplings, rel=0.3)
+    ranges, errors = [[0.08, 0.3], [0.3, 0.08], [0.15, 0.15]][: len(P)], []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        x = rng.random((60, 2))
+        latent = [np.linalg.cholesky(correlation("matern52", x, x, r)) @ rng.normal(size=60) for r in ranges]
+        outputs = np.array([1.0, 200.0, 0.01])[: len(P), None] * (np.array(P) @ latent) + 5
+        model = LMCGP(*stack(*((x, y) for y in outputs)), structure=structure, kernel="matern52", noise="none").fit()
+        found = list(model.estimates().couplings.values())
+        if structure == "symmetric" and abs(found[0]) > 1:  # the same model, with the latent processes swapped
+            found = [1 / found[0]]
+        errors.append(np.array(found) / couplings)
+    # A coupling is a ratio of two scales, and one draw of a process fixes its scale to about a fifth.
+    assert np.abs(np.log(np.median(errors, axis=0))).max() < 2.5 * 0.2 * np.sqrt(2 / 3)
+
+
+@pytest.mark.parametrize("structure", ["markovian", "symmetric"])
+def test_maximum_likelihood_is_a_maximum_of_the_dense_likelihood(structure):
+    X, Y = three_levels(sizes=(20, 14), nested=False)
+    options = {"kernel": "matern52", "noise": "none", "estimation": "maximum-likelihood"}
+    each = LMCGP(X, Y, structure=structure, **options).fit().estimates()
+
+    def loss(moves):
+        P = each.P + torch.tensor([[0, moves[0] * (structure == "symmetric")], [moves[0], 0]])
+        factors, trends = (
+            torch.tensor(np.exp(moves[1:7])),
+            list(torch.stack(each.trends) + torch.tensor(moves[7:, None])),
+        )
+        moved = replace(each, P=P, scales=each.scales * factors[:2], ranges=each.ranges * factors[2:].view(2, 2))
+        mean, covariance = dense_prior(replace(moved, trends=trends), X)
+        gaps = Y[:, 0].numpy() - mean
+        return (np.linalg.slogdet(covariance)[1] + gaps @ np.linalg.solve(covariance, gaps)) / 2
+
+    assert minimize(loss, np.zeros(9), method="L-BFGS-B").fun > loss(np.zeros(9)) - 0.05
 
 
 @pytest.mark.parametrize("structure", ["symmetric", LOOP])

@@ -118,10 +118,10 @@ def test_a_middle_level_with_a_non_linear_link_is_not_taken_for_noise(seed):
 @pytest.mark.parametrize("shared", [True, False])
 def test_roughness_that_the_top_level_shares_is_told_from_noise(shared):
     rng = np.random.default_rng(0)
-    x, rough = rng.random((80, 1)), 0.3 * rng.normal(size=80)
-    top = 2 * np.sin(5 * x[:, 0]) + 2 * rough * shared + x[:, 0]
-    surrogate = mfbo.Surrogate().fit([x, x[:15]], [np.sin(5 * x[:, 0]) + rough, top[:15]])
-    assert rmse(surrogate.predict(x[15:]), top[15:]) < 0.2  # a third of the roughness at the top
+    x, rough = rng.random((200, 1)), 0.2 * rng.normal(size=200)
+    top = 2 * np.sin(30 * x[:, 0]) + 2 * rough * shared + x[:, 0]
+    surrogate = mfbo.Surrogate().fit([x, x[:15]], [np.sin(30 * x[:, 0]) + rough, top[:15]])
+    assert rmse(surrogate.predict(x[15:]), top[15:]) < 0.2  # half the roughness at the top
     assert ("the levels above share" in surrogate.summary()) == shared
 
 

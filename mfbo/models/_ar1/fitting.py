@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 
 from mfbo.kriging.averaging import modes_of, widening
 from mfbo.kriging.regression import Prior
-from mfbo.kriging.selection import Selection
+from mfbo.kriging.selection import Fit, Selection
 from mfbo.models._ar1.level import Level, Solved
 from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
@@ -78,6 +78,7 @@ def estimate(level: Level, previous: Fitted | None, search: bool, used: np.ndarr
     options, system = level.options, level.system(prior_of(level))
     families = options.families(level.frame.width, len(system), used)
     selection = Selection(families, noise_policy(options.noise, level.data), options.criterion, options.tolerance)
+    fits: list[Fit]
     if not search:
         hyper, fits = selection.guess(system), []
     elif previous is None or isinstance(options.kernel, Kernel):

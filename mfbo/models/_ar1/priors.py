@@ -67,15 +67,19 @@ def weak(trend: Regressors, rho: Regressors, rows: int, coverage: float) -> Prio
             of it understate their own level's spread.
     """
     mean = np.zeros(trend.size + rho.size)
+    shape, squares = weak_shape(rows), weak_squares(rows)
+    if rho.size and rows > 2:
+        # A flat prior on rho would use up a row, and a tight one none. This one is between, and has a lower floor.
+        shape, squares = -0.25, 0.4 * squares
     if rows > 1:
-        squares = weak_squares(rows) / float(np.clip(coverage, 0.2, 1.0)) ** 2
+        squares = squares / float(np.clip(coverage, 0.2, 1.0)) ** 2
         precision = np.full(len(mean), 0.1 * squares)
     else:
         # Nothing tells this level's units, so it is taken to resemble the level below.
-        squares, precision = weak_squares(rows), np.ones(len(mean))
+        precision = np.ones(len(mean))
         if rho.degree is not None and rho.size:
             mean[trend.size] = 1.0
     flat = trend.size if trend.degree is None else 1
     flat = flat if rows >= flat else 0
     precision[:flat] = 0.0
-    return Prior(mean, np.diag(precision), weak_shape(rows), squares / 2)
+    return Prior(mean, np.diag(precision), shape, squares / 2)

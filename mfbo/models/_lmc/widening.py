@@ -14,6 +14,9 @@ from mfbo.models._ar1.level import Solved
 from mfbo.models._covariance import marginals
 from mfbo.models._lmc.system import Hyper
 
+HIERARCHY = 0.25
+"""The weight of the AR1 model in the average with another structure."""
+
 
 def at_each_level(process: Process, x: Tensor, count: int) -> tuple[Array, Array]:
     """The `m x q` means and variances at `q x d` designs."""
@@ -31,7 +34,7 @@ def common_factor(own: tuple[Array, Array], hierarchy: tuple[Array, Array], fact
     """One factor for all variances, with which every output's 95% interval holds 95% of the two models' average.
 
     A structure that the outputs do not have can fit them closely, and neither its likelihood nor cross-validation
-    shows that. Its disagreement with the AR1 model does. Each of the two counts by the inverse of its variance.
+    shows that. Its disagreement with the AR1 model does.
 
     Args:
         own, hierarchy: The `m x q` means and variances of the two models at the same points.
@@ -40,9 +43,8 @@ def common_factor(own: tuple[Array, Array], hierarchy: tuple[Array, Array], fact
     gaps, deviations = (hierarchy[0] - own[0]) / np.sqrt(own[1]), np.sqrt(hierarchy[1] / own[1])
     factors = [factor]
     for gap, deviation in zip(gaps, deviations, strict=True):
-        weight = factor / (factor + np.median(deviation) ** 2)
         means, spreads = np.array([0 * gap, gap]), np.array([np.full_like(gap, factor**0.5), deviation])
-        factors.append(covering_factor(means, spreads, np.array([1 - weight, weight])))
+        factors.append(covering_factor(means, spreads, np.array([1 - HIERARCHY, HIERARCHY])))
     return max(factors)
 
 
