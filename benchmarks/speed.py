@@ -14,10 +14,10 @@ from scipy.linalg import lapack
 
 import mfbo
 from benchmarks import regressors
-from benchmarks.common import dataset, parser, seconds, table
+from benchmarks.common import by_level, dataset, parser, seconds, table
 from mfbo.kriging.regression import Regression
 from mfbo.models import RecursiveAR1GP, SpaceTimeGP
-from mfbo.problems import Duct, Mesh
+from mfbo.problems import Duct, Hartmann6, Mesh
 
 
 def inversion_seconds(rows):
@@ -48,18 +48,21 @@ def fits(quick):
     rows = []
     for name, sizes in [("park", (100, 20)), ("borehole", (400, 80)), ("borehole", (1000, 200))][: 1 if quick else 3]:
         X, Y, _, _ = dataset(name, 0, sizes=sizes)
-        ours, peers = seconds(partial(regressors.ar1, X, Y), 5 if sizes[0] < 1000 else 1), ["", "", "", ""]
+        ours, peers = seconds(partial(regressors.ar1, X, Y), 5 if sizes[0] < 1000 else 1), [""] * 5
         if sizes[0] < 1000:
             repeats = 3 if sizes[0] < 400 else 1
             smt, stock = (
                 seconds(partial(f, X, Y), repeats) for f in (regressors.smt_mfk, regressors.botorch_multi_fidelity)
             )
-            peers = [smt, smt / ours, stock, stock / ours]
+            single = seconds(partial(regressors.smt_mfk, X, Y, n_start=1), repeats)
+            surrogate = seconds(partial(mfbo.Surrogate().fit, *by_level(X, Y)), 3)
+            peers = [smt / ours, single / ours, stock / ours, surrogate, stock / surrogate]
         floor = floor_seconds(partial(regressors.ar1, X, Y))
         rows.append(
             [f"{name}, {sizes[0]} + {sizes[1]}", ours, *peers, ours / inversion_seconds(sizes[0]), ours / floor]
         )
-    table(["fit", "ours (s)", "SMT (s)", "ratio", "BoTorch (s)", "ratio", "in inversions", "over the floor"], rows)
+    columns = ["SMT over it", "SMT, one start", "BoTorch", "Surrogate (s)", "BoTorch over it"]
+    table(["fit", "AR1 (s)", *columns, "AR1 in inversions", "over the floor"], rows)
     return stock
 
 
@@ -91,6 +94,21 @@ def suggestions():
         campaign.tell(trials[0], problem.functions[trials[0].level](trials[0].x))
 
 
+def asks(sizes):
+    """The mean of six asks in a row on Hartmann-6, the first included, in Cholesky factorisations of 1,000 rows."""
+    problem, matrix, times = Hartmann6(), np.eye(1000) + 0.5, []
+    campaign = mfbo.Campaign(problem.design_bounds, problem.costs, 1000, seed=0)
+    designs = np.random.default_rng(0).random((sizes[0], 6))
+    for level, size in enumerate(sizes):
+        for x in designs[:size]:
+            campaign.add(x, level, problem.functions[level](x))
+    for _ in range(6):
+        times.append(seconds(campaign.ask))
+        (trial,) = campaign.pending()
+        campaign.tell(trial, problem.functions[trial.level](trial.x))
+    return float(np.mean(times)), float(np.mean(times)) / seconds(partial(np.linalg.cholesky, matrix), 15)
+
+
 def leave_one_out():
     X, Y, _, _ = dataset("borehole", 0, sizes=(400, 80))
     model = RecursiveAR1GP(X, Y).fit()
@@ -110,6 +128,8 @@ def main(arguments):
     regressors.ar1(*dataset("forrester", 0)[:2])  # imports and caches are not part of a fit
     stock_fit = fits(arguments.quick)
     pairs = {"one suggestion on mesh; BoTorch's entropy search": suggestions()}
+    sizes = [(300, 25), (2900, 100)][: 1 if arguments.quick else 2]
+    table(["an ask with", "seconds", "factorisations"], [[f"{a} + {b} runs", *asks((a, b))] for a, b in sizes])
     if not arguments.quick:
         pairs["leave-one-out at 400 + 80; refitting at fixed ranges"] = leave_one_out()
         duct, data = Duct(), dataset("duct", 0)[:2]

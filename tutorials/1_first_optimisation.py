@@ -24,7 +24,7 @@ ego = mfbo.minimize([coarse, fine], [(0, 1), (0, 1)], [0.01, 0.99], budget, seed
 figure = plots.progress(result, {"fine mesh only": ego}, optimum=problem.optimal_value)
 
 # %% [markdown]
-# `result.model` has learnt both levels. These slices pass through the best design.
+# `result.surrogate` has learnt both levels. These slices pass through the best design.
 
 # %%
 figure = plots.slices(result)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfbo.acquisition._base import Criterion
 from mfbo.acquisition._search import Region, best_run
-from mfbo.designs._spaces import Box, Pool
+from mfbo.designs.internal import Box, Pool
 from mfbo.kriging.threads import threads_for
 
 Linear = Sequence[tuple[Tensor, Tensor, float]]
@@ -31,7 +31,7 @@ def propose(
     repeated.
 
     Args:
-        criterion: `LogTopLevelEI`, `LogCostWeightedEI` or `LogStepOrStop`. Its `X_pending` is left as it was.
+        criterion: One of `mfbo.acquisition`'s. Its `X_pending` is left as it was.
         q: The number of runs.
         bounds: `2 x d` lower and upper bounds of the designs, without the fidelity column.
         candidates: `n x d` designs to choose from, in place of `bounds`.

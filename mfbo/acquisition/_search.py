@@ -13,9 +13,7 @@ from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from mfbo.acquisition._base import Criterion
-from mfbo.designs._samplers import SAMPLERS
-from mfbo.designs._spaces import Box
-from mfbo.designs._variables import Array
+from mfbo.designs.internal import SAMPLERS, Array, Box
 
 SCREENED, NEARBY, STARTS, ITERATIONS = 256, 96, 3, 20
 CHUNK = 1024
@@ -97,13 +95,10 @@ def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.rando
         return criterion._by_level(x, criterion._others(x.shape[:-1]))[..., levels].amax(-1)
 
     found = [u[:CHUNK] if box.discrete.all() else u[: 4 * STARTS] for u in ranked]
-    starts = np.vstack([np.zeros((0, box.width)), *(u[:STARTS] for u in ranked)])
-    if len(starts) and box.polytope is None:
-        found.append(
-            _evolve(objective, starts[np.unique(np.linspace(0, len(starts) / 2, STARTS).astype(int))], box, rng)
-        )
-        starts = np.vstack([found[-1], starts[STARTS - 1 :: STARTS]])
-    if len(starts) and not box.one_hot.all() and (region.polish or box.polytope or box.width > FEW_FEATURES):
+    if ranked and box.polytope is None:
+        found.append(_evolve(objective, np.vstack([ranked[0][:2], *(u[:1] for u in ranked[1:])]), box, rng))
+    if ranked and not box.one_hot.all() and (region.polish or box.polytope or box.width > FEW_FEATURES):
+        starts = np.vstack([u[:STARTS] for u in found])
         climbed = box.snap(_climb(objective, starts, box, box.one_hot))
         if (box.discrete & ~box.one_hot).any() and not box.discrete.all():  # adapt the reals to the rounded integers
             climbed = box.snap(_climb(objective, climbed, box, box.discrete))

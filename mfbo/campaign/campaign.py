@@ -52,7 +52,7 @@ class Campaign:
         chained: Whether each level needs the one before to have been run for that design.
         checkpoints: The iteration counts at which a solver can pause. They are chained levels, whose `costs` default
             to the added iterations, and whose runs return their history.
-        noisy: Whether the top level is noisy. The result is then chosen by posterior mean.
+        noisy: Whether the top level is noisy. The result is then chosen by its predicted value.
         initial: The number of designs at each level in the initial design.
     """
 

@@ -12,7 +12,7 @@ from mfbo.campaign.campaign import Campaign
 from mfbo.campaign.records import Trial
 from mfbo.campaign.result import Result
 from mfbo.campaign.workers import Crash, Workers, choose_workers
-from mfbo.designs._spaces import Bounds
+from mfbo.designs.internal import Bounds
 
 HOPELESS = 6
 """A level that has failed this often without one success ends the search."""

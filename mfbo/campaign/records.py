@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from mfbo.designs._variables import Array
+from mfbo.designs.internal import Array
 from mfbo.strategies.situation import Origin, Status
 
 

@@ -15,7 +15,7 @@ from mfbo.cli.numbers import parse_number
 from mfbo.cli.tables import read_table
 from mfbo.cli.text import fold, read_text
 from mfbo.designs import Categorical, Integer, Real
-from mfbo.designs._spaces import MAX_POOL
+from mfbo.designs.internal import MAX_POOL
 
 PLAIN = (
     "budget",

@@ -14,8 +14,7 @@ from mfbo.campaign.settings import Problem
 from mfbo.cli.numbers import parse_number
 from mfbo.cli.tables import guard, read_table, unguard
 from mfbo.cli.text import find, fold
-from mfbo.designs._spaces import Box
-from mfbo.designs._variables import Categorical
+from mfbo.designs.internal import Box, Categorical
 
 
 def _own_columns(problem: Problem) -> dict[str, str]:

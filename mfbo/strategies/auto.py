@@ -33,7 +33,8 @@ class Auto(Strategy):
 
     def levels(self, situation: Situation) -> list[int]:
         """From the lowest that has a run. A level above that needs none, as it is expected to resemble those below."""
-        return list(range(min((each.level for each in situation.entries), default=0), situation.top + 1))
+        lowest = 0 if situation.chained else min((each.level for each in situation.entries), default=0)
+        return list(range(lowest, situation.top + 1))
 
     def useless_levels(self, situation: Situation, models: "Models") -> list[int]:
         """Those that the level above has no link to. The verdict is made anew each time, so a level can return."""

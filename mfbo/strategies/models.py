@@ -1,6 +1,5 @@
 """The models that a strategy's criterion needs, from a campaign's runs."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -73,19 +72,19 @@ def fit_users_model(builder: Callable[..., Any], X: Tensor, Y: Tensor, seed: int
 
 
 class Models:
-    """Fits a campaign's models, and remembers enough that what has no new runs is not fitted again."""
+    """Fits a campaign's models, and remembers enough that what has no new runs is not fitted again.
 
-    def __init__(self) -> None:
+    With `plain`, every output gets the AR1 model, which is what a search falls back on.
+    """
+
+    def __init__(self, plain: bool = False) -> None:
         self._growing = Growing()
         self._latest: dict[tuple, tuple[bytes, Any]] = {}
         self._states: dict[tuple, dict[str, Tensor]] = {}
-        self._plain = False
+        self._plain = plain
 
-    def plain(self) -> "Models":
-        """The same with plain AR1 for every output, to fall back on."""
-        other = copy.copy(self)
-        other._plain = True
-        return other
+    def __reduce__(self) -> Any:
+        return Models, (self._plain,)  # what it remembers can be fitted again
 
     def _remembered(self, name: tuple, arrays: Sequence[np.ndarray], compute: Callable[[], Any]) -> Any:
         data = b"".join(array.tobytes() for array in arrays)

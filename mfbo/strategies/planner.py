@@ -65,7 +65,9 @@ class _Chooser:
                 if not fallback:
                     result.dropped = strategy.useless_levels(situation, models)
                     self._levels = [level for level in self._levels if level not in (result.dropped or ())]
-                self._criterion = strategy.criterion(situation, models.plain() if fallback else models, self._levels)
+                self._criterion = strategy.criterion(
+                    situation, Models(plain=True) if fallback else models, self._levels
+                )
                 return
             except Exception as error:  # noqa: BLE001 (a user's model can raise anything; the error is reported)
                 instead = "space-filling runs" if fallback else "the AR1 model"

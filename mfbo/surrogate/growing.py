@@ -81,13 +81,21 @@ def _last_renewal(data: Observations, level: int) -> int:
     grown = np.diff(np.floor(np.log(counts) / np.log(GROWTH)), prepend=-1) > 0
     widths = np.maximum.accumulate(y) - np.minimum.accumulate(y)
     record = np.diff(widths, prepend=0) > np.where(counts > FEW_ROWS, (GROWTH - 1) * widths, 0)
-    return int(rows[grown | record][-1]) + 1
+    # A repeated design can show noise, and an input that starts to vary can no longer be ignored.
+    x = data.x[rows]
+    varies = np.diff(np.logical_or.accumulate(x != x[0]).sum(1), prepend=0) > 0
+    return int(rows[grown | record | varies | _repeats(x)][-1]) + 1
+
+
+def _repeats(x: np.ndarray) -> np.ndarray:
+    """Marks the rows that equal an earlier one."""
+    return ~np.isin(np.arange(len(x)), np.unique(x, axis=0, return_index=True)[1])
 
 
 def _thinned(data: Observations, level: int, most: int) -> Observations:
     """Sorted observations with at most `most` rows at `level`, and `KEPT_ROWS` at the others.
 
-    A level keeps the designs that a level above has, its extremes, its best third, and a random choice of the rest.
+    A level keeps the designs of the levels above, its extremes, repeats and best third, and a random rest.
     """
     keep = np.ones(len(data), dtype=bool)
     for index in np.unique(data.s)[::-1]:
@@ -97,6 +105,7 @@ def _thinned(data: Observations, level: int, most: int) -> Observations:
             priority = np.array([zlib.crc32(design.tobytes()) for design in x]) / 2**32
             priority[ranked[-limit // 3 :]] += 1
             priority[match_rows(x, data.x[keep & (data.s > index)]) >= 0] += 1
-            priority[ranked[[0, -1]]] += 3
+            priority[match_rows(x, x[_repeats(x)]) >= 0] += 2
+            priority[ranked[[0, -1]]] += 5
             keep[rows[priority.argsort()[:-limit]]] = False
     return data[keep].distinct()[0]

@@ -27,7 +27,7 @@ from mfbo.models.internal import (
 from mfbo.surrogate.kernels import family_of
 from mfbo.surrogate.warps import Warp, distinct
 
-ALIKE_VARIANCE, ALIKE_RHO = 0.01, 0.3
+ALIKE_VARIANCE, ALIKE_RHO = 0.02, 0.2
 """Between levels that are alike: the difference's expected share of the variance, and the spread of rho around one."""
 VAGUE_SPAN = 20.0
 """The width, in logs, of the variances that the weak prior stands for. Its evidence needs one."""

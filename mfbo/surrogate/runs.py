@@ -9,7 +9,7 @@ import numpy as np
 
 from mfbo.designs.internal import Box, Categorical, Real
 from mfbo.kriging.correlations import Array
-from mfbo.models.internal import MAX_ROWS, Observations
+from mfbo.models.internal import MAX_ROWS, Observations, match_rows
 from mfbo.surrogate.columns import Table, as_number, read_table
 from mfbo.surrogate.inputs import Inputs, find_inputs
 
@@ -101,6 +101,19 @@ def _read_level(X: Any, y: Any, level: str) -> tuple[Table, Table]:
             "or pass y.to_numpy() to match them by position."
         )
     return table, outputs if outputs.named else replace(outputs, columns={"y": values})
+
+
+def check_repeats(runs: Runs, noise: Sequence[str]) -> None:
+    """Refuse two outputs for one design at a level that is declared free of noise."""
+    for level in (level for level, option in enumerate(noise) if option == "none"):
+        rows = runs.data[runs.data.s == level]
+        others = match_rows(rows.x, rows.x)
+        if (rows.y != rows.y[others]).any():
+            row = int((rows.y != rows.y[others]).argmax())
+            raise ValueError(
+                f"Level {runs.levels[level]}, rows {row} and {others[row]}: one design has two values of "
+                f"{runs.output!r}. Remove one of them, or use noise='auto'."
+            )
 
 
 def _reversed_levels(tables: Sequence[Table]) -> Iterator[str]:

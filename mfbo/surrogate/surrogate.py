@@ -15,7 +15,7 @@ from mfbo.surrogate.columns import read_table
 from mfbo.surrogate.fitted import FittedRuns
 from mfbo.surrogate.kernels import KERNELS
 from mfbo.surrogate.recipe import Recipe
-from mfbo.surrogate.runs import far_outside, read_runs
+from mfbo.surrogate.runs import check_repeats, far_outside, read_runs
 from mfbo.surrogate.summary import describe
 from mfbo.surrogate.validation import SurrogateValidation, cross_validate
 
@@ -67,6 +67,7 @@ class Surrogate:
         _warn(doubts, stacklevel=3)
         count = len(runs.levels)
         options = Options(self._tails, self._links, tuple(KERNELS), tuple(per_level("noise", self._noise, count)))
+        check_repeats(runs, options.noise)
         self._fitted = FittedRuns.of(runs, Recipe("auto", list(range(count)), options))
         return self
 

@@ -1,5 +1,7 @@
 """The rules of the automatic strategy, on outputs that are awkward."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -143,6 +145,18 @@ def test_roughness_that_both_levels_share_is_used():
     for row in np.argsort(rough)[20::40]:
         campaign.add(x[row], 1, rough[row] + 0.1 * x[row, 0])
     assert campaign.ask()[0].index in np.argsort(rough)[:3]
+
+
+def test_a_repeat_that_disagrees_is_noise_at_once():
+    campaign = mfbo.Campaign([(0, 1)] * 2, [0.1, 1], 9, initial=[0, 0], seed=0)
+    x = np.random.default_rng(0).random((30, 2))
+    for design in x:
+        campaign.add(design, 0, bowl(design))
+    campaign.add(x[0], 0, bowl(x[0]) + 0.01)
+    assert bowl(next(trial.x for trial in campaign.ask(21) if trial.level)) < 0.05
+    result = campaign.result()
+    result.summary()
+    assert not pickle.loads(pickle.dumps(result)).notes
 
 
 def test_a_large_campaign_asks_the_same_after_a_reload(tmp_path):

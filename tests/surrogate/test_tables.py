@@ -187,6 +187,7 @@ def test_designs_outside_the_data(surrogate):
         (lambda s: s.cross_validate(depth=3), "`depth`"),
         (lambda s: s.cross_validate(13), "`folds`"),
         (lambda s: mfbo.Surrogate().predict(NEW), "Call fit"),
+        (lambda s: mfbo.Surrogate(noise="none").fit([0, 1, 0], [1, 2, 3]), "rows 0 and 2: one design has two values"),
         (lambda s: mfbo.Surrogate(warp="log"), "`warp` must be one of"),
         (lambda s: mfbo.Surrogate(noise=["auto"] * 3).fit(FINE, drag(FINE)), "`noise` has 3 entries"),
     ],
