@@ -62,6 +62,17 @@ def figures(name, method, arguments):
     return [np.mean(kept.get((seed,), partial(search, seed))["costs"]) for seed in seeds]
 
 
+def plot(ratios, path):
+    import matplotlib.pyplot as plt
+
+    names = sorted(ratios, key=lambda name: -ratios[name][1])
+    figure, axes = plt.subplots(figsize=(7, 0.9 + 0.26 * len(names)), layout="constrained")
+    axes.bar_label(axes.barh(names, [ratios[name][1] for name in names]), fmt="%.2f", padding=-26, color="white")
+    axes.axvline(1, color="0.2")
+    axes.set(xlabel="cost to reach good designs, where the best single-fidelity search needs 1", xlim=(0, 1.1))
+    figure.savefig(path, dpi=100)
+
+
 def main(arguments):
     names = arguments.problems or [name for name in REFERENCE if arguments.real or name in SIMULATORS]
     first, rows, ratios = arguments.methods[0], [], {}
@@ -78,6 +89,7 @@ def main(arguments):
     groups["the others"] = [name for name in names if name not in SET_ASIDE]
     rows = [[label, *gmean([ratios[name] for name in group])] for label, group in groups.items() if group]
     table(["geometric mean", "over stored", "over the best peer"], rows)
+    plot(ratios, arguments.out / "real.png")
 
 
 if __name__ == "__main__":

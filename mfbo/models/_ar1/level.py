@@ -3,13 +3,12 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 import torch
 from botorch.exceptions import InputDataError
 from scipy.special import gammainccinv
-from scipy.stats import qmc
 from torch import Tensor
 
 from mfbo.kriging.correlations import Array
@@ -23,12 +22,6 @@ from mfbo.models._ar1.state import Fitted, Frame
 from mfbo.models._data import Observations, match_rows
 
 PROBES = 32
-
-
-@cache
-def spread_out(dim: int, count: int = PROBES) -> Tensor:
-    """`count x dim` points that fill the centred unit box."""
-    return torch.from_numpy(qmc.Sobol(dim, rng=0).random(count) - 0.5)
 
 
 class Level:
@@ -83,8 +76,15 @@ class Level:
         return u, self.options.trend(x, u), self.options.rho(x, u)
 
     def probes(self) -> tuple[Array, Array]:
-        """The inputs and regressors of points spread over the box, with the level below at its predicted values."""
-        x = self._centre + self._width * spread_out(len(self._width))
+        """The inputs and regressors of points between the designs, with the level below at its predicted values.
+
+        Real designs often fill a small part of their box, and the doubt about the ranges matters most near them.
+        """
+        designs = np.vstack([self.data.x, *(solved.level.data.x for solved in self.below)])
+        rng = np.random.default_rng(0)
+        first = np.resize(rng.permutation(len(designs)), PROBES)
+        second = (first + rng.integers(1, len(designs), PROBES)) % len(designs)
+        x = torch.from_numpy(0.7 * designs[first] + 0.3 * designs[second])
         u, F, G = (part.numpy() for part in self.regressors(x))
         lower = self.below[-1].project(x)[1].mean.numpy() if self.below else np.zeros(len(x))
         H = np.column_stack([F, G * (lower + self.shift)[:, None]])

@@ -11,6 +11,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
+from scipy.stats import qmc
 from torch import Tensor
 
 from mfbo.kernels._coupling import Coupling, Structure
@@ -23,7 +24,6 @@ from mfbo.kriging.regression import Prior
 from mfbo.kriging.selection import rounded
 from mfbo.kriging.threads import threads_for
 from mfbo.models._ar1.fitting import solve
-from mfbo.models._ar1.level import PROBES, spread_out
 from mfbo.models._ar1.options import parse
 from mfbo.models._ar1.state import LevelState
 from mfbo.models._covariance import joint
@@ -147,7 +147,7 @@ class LMCGP(LevelledGP):
             hyper = fit(system, hyper, choices, np.where(means @ means.T < 0, -1.0, 1.0))
             factors = np.ones(count) if system.plain else level_factors(chain)
             if not system.plain and not self._coupling.separable:
-                probes = torch.from_numpy(centre) + torch.from_numpy(width) * spread_out(len(width), 4 * PROBES)
+                probes = torch.from_numpy(centre + width * (qmc.Sobol(len(width), rng=0).random(128) - 0.5))
                 own = at_each_level(Mixture(system, hyper, regressors, x, universal=True), probes, count)
                 factors[:] = common_factor(own, at_each_level(hierarchy, probes, count), factors.max())
             hyper = scaled(hyper, factors)
