@@ -150,7 +150,7 @@ def widening(system: System, best: Hyper, modes: Sequence[Mode], u: Array, H: Ar
         explained = solve_lower(regression.factor, R[:rows, rows:]).T
         doubtful = (H - explained @ regression.basis) @ regression.spread
         share = R.diagonal()[rows:] - np.square(explained).sum(1) + np.square(doubtful).sum(1)
-        variance = hyper.variance * (share.clip(0) + hyper.noise + system.nugget)
+        variance = hyper.variance * (share.clip(0) + hyper.noise + max(system.nugget, 1e-14))
         return H @ regression.coefficients + explained @ regression.residual, variance
 
     R = best.family.matrix(both, best.theta)[0]

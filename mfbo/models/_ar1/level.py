@@ -84,7 +84,8 @@ class Level:
         rng = np.random.default_rng(0)
         first = np.resize(rng.permutation(len(designs)), PROBES)
         second = (first + rng.integers(1, len(designs), PROBES)) % len(designs)
-        x = torch.from_numpy(0.7 * designs[first] + 0.3 * designs[second])
+        apart = (designs[first] != designs[second]).any(1)  # at a design itself, a variance is all rounding
+        x = torch.from_numpy((0.7 * designs[first] + 0.3 * designs[second])[apart if apart.any() else slice(None)])
         u, F, G = (part.numpy() for part in self.regressors(x))
         lower = self.below[-1].project(x)[1].mean.numpy() if self.below else np.zeros(len(x))
         H = np.column_stack([F, G * (lower + self.shift)[:, None]])

@@ -31,7 +31,7 @@ def level_factors(chain: Sequence[Solved]) -> Array:
 
 
 def common_factor(own: tuple[Array, Array], hierarchy: tuple[Array, Array], factor: float) -> float:
-    """One factor for all variances, with which every output's 95% interval holds 95% of the two models' average.
+    """One factor for all variances, with which the target's 95% interval holds 95% of the two models' average.
 
     A structure that the outputs do not have can fit them closely, and neither its likelihood nor cross-validation
     shows that. Its disagreement with the AR1 model does.
@@ -40,12 +40,10 @@ def common_factor(own: tuple[Array, Array], hierarchy: tuple[Array, Array], fact
         own, hierarchy: The `m x q` means and variances of the two models at the same points.
         factor: For the doubt within the model's own structure.
     """
-    gaps, deviations = (hierarchy[0] - own[0]) / np.sqrt(own[1]), np.sqrt(hierarchy[1] / own[1])
-    factors = [factor]
-    for gap, deviation in zip(gaps, deviations, strict=True):
-        means, spreads = np.array([0 * gap, gap]), np.array([np.full_like(gap, factor**0.5), deviation])
-        factors.append(covering_factor(means, spreads, np.array([1 - HIERARCHY, HIERARCHY])))
-    return max(factors)
+    (mean, variance), (other_mean, other_variance) = np.array([own, hierarchy])[:, :, -1]
+    means = np.array([np.zeros_like(mean), (other_mean - mean) / np.sqrt(variance)])
+    deviations = np.sqrt([np.full_like(mean, factor), other_variance / variance])
+    return max(factor, covering_factor(means, deviations, np.array([1 - HIERARCHY, HIERARCHY])))
 
 
 def scaled(hyper: Hyper, factors: Array) -> Hyper:
