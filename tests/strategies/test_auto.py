@@ -69,10 +69,10 @@ def test_a_useless_lowest_level_does_not_hide_a_good_middle_one():
 
 
 def test_cheap_runs_never_take_much_over_half_the_budget():
-    functions = [lambda x: np.sin(40 * x[0]) * np.cos(37 * x[1]), bowl]
-    result = drive(mfbo.Campaign([(0, 1)] * 2, [0.25, 1], 9, initial=[4, 0], seed=0), functions)
-    levels = np.array([run.level for run in result.history[4:]])
-    assert (0.25 * np.cumsum(levels == 0) <= np.cumsum(levels) + 1).all()
+    functions = [lambda x: np.sin(23 * x[0]) * np.cos(17 * x[1]), bowl]
+    result = drive(mfbo.Campaign([(0, 1)] * 2, [0.125, 1], 9, initial=[6, 0], seed=0), functions)
+    levels = np.array([run.level for run in result.history[6:]])
+    assert (0.125 * np.cumsum(levels == 0) <= np.cumsum(levels) + 1).all()
 
 
 def test_a_failing_region_that_hides_the_best_values():
@@ -138,13 +138,14 @@ def test_the_expected_gain_is_what_is_there_to_gain(maximize):
 
 def test_roughness_that_both_levels_share_is_used():
     rng = np.random.default_rng(0)
-    x, rough = rng.random((200, 2)), rng.normal(size=200)
+    x = rng.random((200, 1))
+    y = 0.5 * np.sin(5 * x[:, 0]) + 0.3 * rng.normal(size=200)
     campaign = mfbo.Campaign(candidates=x, costs=[0.1, 1], budget=3, initial=[0, 0], seed=0)
     for row in range(200):
-        campaign.add(x[row], 0, rough[row])
-    for row in np.argsort(rough)[20::40]:
-        campaign.add(x[row], 1, rough[row] + 0.1 * x[row, 0])
-    assert campaign.ask()[0].index in np.argsort(rough)[:3]
+        campaign.add(x[row], 0, y[row])
+    for row in np.argsort(y)[20::40]:
+        campaign.add(x[row], 1, y[row] + 0.01 * x[row, 0])
+    assert campaign.ask()[0].index == y.argmin()
 
 
 def test_a_repeat_that_disagrees_is_noise_at_once():
