@@ -49,12 +49,12 @@ def test_with_two_or_three_top_level_runs(rows):
 
 def test_the_symmetric_structure_on_a_hierarchy():
     problem, shares = Park(), []
-    for seed in range(5):
+    for seed in range(16):
         designs = nested_design(problem.design_bounds, (30, 8), seed=seed)
         model = LMCGP(*stack(*((x, problem(at(x, k))) for k, x in enumerate(designs))), structure="symmetric").fit()
         fresh = np.random.default_rng(seed).uniform(*np.array(problem.design_bounds).T, (200, 4))
         shares.append(coverage(model, fresh, problem(at(fresh, 1)).numpy()))
-    assert np.mean(shares) > 0.85
+    assert np.mean(shares) > 0.95 - 3 * 0.15 / 16**0.5
 
 
 def test_ranges_that_were_not_fitted_widen_neither_model():
