@@ -90,9 +90,7 @@ class Criterion(AcquisitionFunction):
 
     def _log_safe(self, succeeds: Tensor) -> Tensor:
         """What a log probability of success adds to a log gain."""
-        return (
-            succeeds if self._success is None else succeeds + FORBIDDEN * (self._least_success - succeeds).clamp_min(0)
-        )
+        return succeeds + FORBIDDEN * (self._least_success - succeeds).clamp_min(0)
 
     @torch.no_grad()
     def lead_over(self, designs: np.ndarray) -> float:

@@ -20,7 +20,8 @@ class Prior:
     """`c ~ N(mean, variance / precision)` and `variance ~ InverseGamma(shape, scale)`.
 
     A zero on the diagonal of `precision` makes that coefficient's prior flat. All zeros are Jeffreys' prior. The
-    posterior's shape is kept at `least_shape` or more, however few the observations.
+    posterior's shape is kept at `least_shape` or more, however few the observations. Only saved models of format 1
+    have such a floor.
     """
 
     mean: Array

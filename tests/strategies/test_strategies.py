@@ -81,7 +81,7 @@ def test_a_useless_level_is_dropped_and_the_user_is_told():
     result = drive(mfbo.Campaign([(0, 1)] * 2, [0.1, 0.9], 14, seed=0, levels=["rough", "fine"]), functions)
     assert result.levels[0].dropped
     assert "Level rough is not being used" in result.summary()
-    assert result.levels[0].cost < 14 / 3
+    assert result.levels[0].cost < 3
     assert result.levels[0].worth == pytest.approx(1, abs=0.01)
     assert result.fun < 1e-3
 

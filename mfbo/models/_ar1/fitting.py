@@ -73,7 +73,7 @@ def prior_of(level: Level) -> Prior:
     return weak(options.trend, options.rho, len(level.data), coverage)
 
 
-def estimate(level: Level, previous: Fitted | None, search: bool, used: np.ndarray | None = None) -> Fitted:
+def estimate(level: Level, previous: Fitted | None, search: bool, used: np.ndarray) -> Fitted:
     """Fit a level on the inputs `used`; without `search`, give starting values."""
     options, system = level.options, level.system(prior_of(level))
     families = options.families(level.frame.width, len(system), used)
