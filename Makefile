@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+RECENT := import sys; sys.version_info >= (3, 11) or sys.exit("mfbo needs Python 3.11 or newer, and this is " + sys.version.split()[0] + ". Name another: make PYTHON=python3.12 demo")
 
 .PHONY: demo test lint bench-setup
 
@@ -20,7 +21,7 @@ bench-setup: .venv/bench.stamp
 
 # One stamp per extra. The pinned torch goes in first, so that no dependency picks another build.
 .venv/%.stamp: pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@$(BIN)/python -c '$(RECENT); import pip' 2>/dev/null || { $(PYTHON) -c '$(RECENT)' && $(PYTHON) -m venv --clear .venv; }
 	$(INSTALL) --requirement constraints.txt
 	$(INSTALL) --editable ".[$*]"
 	touch $@

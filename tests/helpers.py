@@ -15,6 +15,14 @@ def cheap_forrester(x):
 FORRESTER = [lambda x: cheap_forrester(x[0]), lambda x: forrester(x[0])]
 
 
+def bowl(x):
+    """Least, at zero, at (0.3, 0.4)."""
+    return (x[0] - 0.3) ** 2 + 2 * (x[1] - 0.4) ** 2 + 0.3 * np.sin(4 * (x[0] - 0.3)) ** 2
+
+
+BOWL = [lambda x: 0.8 * bowl(x) + 0.1 * x[0] - 0.05, bowl]
+
+
 def at(x, level):
     """Designs with a fidelity column."""
     x = np.asarray(x, dtype=float)

@@ -54,7 +54,9 @@ def test_command_line_example():
         assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
-@pytest.mark.parametrize("package", ["", ".models", ".acquisition", ".kernels", ".designs", ".problems", ".plots"])
+@pytest.mark.parametrize(
+    "package", ["", ".models", ".acquisition", ".kernels", ".designs", ".problems", ".plots", ".tables"]
+)
 def test_every_public_name_is_in_the_reference(package):
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert not [name for name in importlib.import_module(f"mfbo{package}").__all__ if f"`{name}" not in text]

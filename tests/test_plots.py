@@ -42,3 +42,42 @@ def test_forecasts_run_from_where_a_run_stopped_to_its_limit():
     history, forecast = plots.histories(model, runs=3).axes[0].lines[:2]
     np.testing.assert_allclose(forecast.get_xydata()[0], history.get_xydata()[-1], atol=0.01)
     assert forecast.get_ydata()[-1] == pytest.approx(limits[11], abs=0.05)
+
+
+def labels(figure):
+    return {each.get_text() for each in figure.legends[0].get_texts()}
+
+
+def test_progress_shows_and_names_infeasible_runs_and_failures():
+    campaign = mfbo.Campaign([(0, 1)], [1], 20, constraints={"c": (0, None)})
+    for x, y in enumerate([(5, 1), (0, -1), (np.nan, 1)]):
+        campaign.add([x / 3], 0, y, cost=1)
+    figure = plots.progress(campaign.result())
+    drawn = {line.get_label(): line.get_xydata().tolist() for axes in figure.axes for line in axes.lines}
+    assert (drawn["breaks a constraint or bound"], drawn["failed run"]) == ([[2, 0]], [[3, 0]])
+    assert {"breaks a constraint or bound", "failed run"} < labels(figure)
+
+
+def test_slices_shade_constraints_keep_categories_apart_and_share_a_scale():
+    bounds = {"a": (0, 1), "skin": mfbo.Categorical(["wood", "steel"])}
+    campaign = mfbo.Campaign(bounds, [1], 20, objective="drag", levels=["fine"], constraints={"c": (0.4, None)})
+    for k, a in enumerate(np.linspace(0, 1, 10)):
+        campaign.add([a, k % 2], 0, (a + 5 * (k % 2), a))
+    figure = plots.slices(campaign.result())
+    along, among = figure.axes
+    (shade,) = along.patches
+    assert (shade.get_x(), shade.get_width()) == pytest.approx((0, 0.4), abs=0.02)
+    assert along.get_ylim() == among.get_ylim()
+    assert {line.get_linestyle() for line in among.lines if len(set(line.get_xdata())) > 1} == {"None"}
+    assert {"95% interval", "a run on the slice", "breaks a constraint", "the best design"} < labels(figure)
+    assert "drag at fine" in plots.cross_validation(campaign.result()).get_suptitle()
+
+
+def test_the_histories_plot_always_has_the_best_run():
+    x, limits, table = histories()
+    campaign = mfbo.Campaign([(0, 1)] * 2, checkpoints=[10, 40], budget=99, model="space-time")
+    for design, history in zip(x, table, strict=True):
+        campaign.add(design, 0, history[:10])
+        campaign.add(design, 1, history)
+    (best,) = [line for line in plots.histories(campaign.result(), runs=2).axes[0].lines if "best" in line.get_label()]
+    np.testing.assert_allclose(best.get_ydata(), table[limits.argmin()])

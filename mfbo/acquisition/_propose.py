@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfbo.acquisition._base import Criterion
 from mfbo.acquisition._search import Region, best_run
-from mfbo.designs.internal import Box, Pool
+from mfbo.designs.internal import Box, read_pool
 from mfbo.kriging.threads import threads_for
 
 Linear = Sequence[tuple[Tensor, Tensor, float]]
@@ -81,7 +81,7 @@ def _domain(dim: int, bounds: Tensor | None, pool: Tensor | None, linear: list[L
         if ends.shape != (2, dim):
             raise ValueError(f"`bounds` must be 2 x {dim}, without the fidelity column; got shape {ends.shape}.")
         return Region(Box(ends.T, linear or None), ends[0], ends[1] - ends[0], polish=True)
-    x = Pool(pool).x
+    x = read_pool(pool, labels=()).x
     if x.shape[1] != dim:
         raise ValueError(f"`candidates` must be n x {dim}, without the fidelity column; got shape {x.shape}.")
     for each in linear:

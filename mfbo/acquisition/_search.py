@@ -95,13 +95,17 @@ def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.rando
         return criterion._by_level(x, criterion._others(x.shape[:-1]))[..., levels].amax(-1)
 
     found = [u[:CHUNK] if box.discrete.all() else u[: 4 * STARTS] for u in ranked]
-    if ranked and box.polytope is None:
+    flat = box.polytope is not None and bool((box.polytope.low == box.polytope.high).any())  # no sample would hit it
+    if ranked and not flat:
         found.append(_evolve(objective, np.vstack([ranked[0][:2], *(u[:1] for u in ranked[1:])]), box, rng))
-    if ranked and not box.one_hot.all() and (region.polish or box.polytope or box.width > FEW_FEATURES):
+    held = box.one_hot | box.constant
+    if ranked and not held.all() and (region.polish or flat or box.width > FEW_FEATURES):
         starts = np.vstack([u[:STARTS] for u in found])
-        climbed = box.snap(_climb(objective, starts, box, box.one_hot))
-        if (box.discrete & ~box.one_hot).any() and not box.discrete.all():  # adapt the reals to the rounded integers
+        climbed = box.snap(_climb(objective, starts, box, held))
+        if (box.discrete & ~held).any() and not box.discrete.all():  # adapt the reals to the rounded integers
             climbed = box.snap(_climb(objective, climbed, box, box.discrete))
+        if box.rules is not None:
+            climbed = box.pull_back(starts, climbed)
         found.append(climbed[box.allows(climbed)])
     return region.designs(torch.from_numpy(np.vstack([np.zeros((0, box.width)), *found])))
 
@@ -129,6 +133,8 @@ def _evolve(objective: Callable[[Tensor], Tensor], starts: Array, box: Box, rng:
         u = centres[:, None] + lengths * rng.standard_normal((count, OFFSPRING, width))
         u[:, 0], u[:, 1] = centres, best
         u = box.snap(u.reshape(-1, width))
+        if box.rules or box.polytope:  # the best design often lies on their border, as do those that are pulled back
+            u = box.pull_back(best.repeat(OFFSPRING, axis=0), u, halvings=6 if box.rules else 12)
         values = objective(torch.from_numpy(u).unsqueeze(-2)).view(count, OFFSPRING).numpy()
         ranks = np.argsort(-values, axis=1)[:, :PARENTS, None]
         parents = np.take_along_axis(u.reshape(count, OFFSPRING, width), ranks, axis=1)

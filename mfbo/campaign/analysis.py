@@ -9,59 +9,82 @@ import torch
 from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Log10, NumericToCategoricalEncoding
 
 from mfbo.campaign.snapshot import Snapshot
-from mfbo.designs.internal import Box, Categorical, Pool, Real
+from mfbo.designs.internal import Array, Box, Categorical, Integer, Numeric, Pool, Real, Variable, is_constant
+from mfbo.models.internal import Observations
 from mfbo.strategies.models import fit_users_model, model_kind, observations, recipe_of
 from mfbo.strategies.review import levels_with_runs
 from mfbo.surrogate import FittedRuns, Inputs, Runs, Surrogate, surrogate_of, tensors
 
 
-def final_surrogate(snapshot: Snapshot) -> Surrogate | None:
-    """The search's model of all finished runs, in the user's units. A `model=` function gives way to the default."""
+def final_surrogate(snapshot: Snapshot, output: int = 0) -> Surrogate | None:
+    """The search's model of an output, in the user's units. A `model=` function gives way to the default."""
     situation, problem = snapshot.situation(), snapshot.problem
-    if not situation.having("done"):
+    if not situation.reporting(output):
         return None
-    levels = levels_with_runs(situation)
-    kind = model_kind(situation, levels)
-    recipe = recipe_of(situation, "auto" if callable(kind) else kind, levels)
-    data = observations(situation, levels, curves=kind == "space-time")
-    if not problem.maximize:
-        mirrored = replace(recipe.options, tails=tuple(-tail for tail in recipe.options.tails))
-        data, recipe = replace(data, y=-data.y), replace(recipe, options=mirrored)
-    inputs = _inputs(problem.space)
-    if isinstance(problem.space, Pool):
-        data = replace(data, x=data.x[:, [name in inputs.variables for name in inputs.names]])
+    levels = levels_with_runs(situation, output)
+    kind = model_kind(situation, levels, output)
+    recipe = recipe_of(situation, "auto" if callable(kind) else kind, levels, output)
+    data = _as_given(snapshot, observations(situation, levels, output, curves=kind == "space-time"), output)
+    if _minimised(snapshot, output):
+        recipe = replace(recipe, options=replace(recipe.options, tails=tuple(-tail for tail in recipe.options.tails)))
+    inputs = _inputs(problem.space, data.x)
+    data = replace(data, x=inputs.box.encode(data.x[:, [name in inputs.variables for name in inputs.names]]))
     names = [problem.levels[level] for level in levels]
-    return surrogate_of(FittedRuns.of(Runs(inputs, problem.objective, names, levels, [[]] * len(levels), data), recipe))
+    runs = Runs(inputs, problem.outputs[output], names, levels, [[]] * len(levels), data)
+    return surrogate_of(FittedRuns.of(runs, recipe))
 
 
-def _inputs(space: Box | Pool) -> Inputs:
-    if isinstance(space, Box):
-        return Inputs(space.names, dict(zip(space.names, space.variables, strict=True)), {}, positions=True)
-    ranges = list(zip(space.names, space.x.min(0).tolist(), space.x.max(0).tolist(), strict=True))
-    variables = {name: Real(low, high) for name, low, high in ranges if low < high}
-    variables = variables or {name: Real(low, low + 1 + abs(low)) for name, low, _ in ranges}  # a pool of one design
-    return Inputs(space.names, variables, {name: low for name, low, _ in ranges if name not in variables})
+def _minimised(snapshot: Snapshot, output: int) -> bool:
+    objectives = snapshot.problem.objectives
+    return output < len(objectives) and not objectives[output].maximize
 
 
-def final_model(snapshot: Snapshot) -> Any:
-    """A BoTorch model of all finished runs, without a warp. A user's model function gets the data as they are, too."""
+def _as_given(snapshot: Snapshot, data: Observations, output: int) -> Observations:
+    """A strategy's observations with the user's designs and signs."""
+    x = np.array([snapshot.designs[u.tobytes()] for u in data.x])
+    return replace(data, x=x, y=-data.y if _minimised(snapshot, output) else data.y)
+
+
+def _inputs(space: Box | Pool, designs: Array) -> Inputs:
+    """A surrogate knows ranges, whole numbers and categories. A constant is left out, unless a run departs from it."""
+    variables: dict[str, Variable] = {}
+    constants: dict[str, Any] = {}
+    for (name, variable), column in zip(space.named.items(), designs.T, strict=True):
+        if isinstance(variable, Categorical) and is_constant(variable):
+            constants[name] = variable.choices[0]
+        elif isinstance(variable, Categorical):
+            variables[name] = variable
+        else:
+            ends = np.r_[variable.low, variable.high, column if is_constant(variable) else []]
+            kind = Integer if isinstance(variable, Integer) else Real
+            if np.ptp(ends):
+                variables[name] = kind(float(ends.min()), float(ends.max()), log=variable.log)
+            else:
+                constants[name] = variable.low
+    if not variables:  # a single design
+        name, value = space.names[0], constants.pop(space.names[0])
+        categorical = isinstance(space.variables[0], Categorical)
+        variables[name] = space.variables[0] if categorical else Real(value, value + 1 + abs(value))
+    return Inputs(space.names, variables, constants, positions=True)
+
+
+def final_model(snapshot: Snapshot, output: int = 0) -> Any:
+    """A BoTorch model of an output, without a warp. A user's model function gets the data as they are, too."""
     situation = snapshot.situation()
-    if not situation.having("done"):
+    if not situation.reporting(output):
         return None
-    levels = levels_with_runs(situation)
-    kind, exact = model_kind(situation, levels), snapshot.designs(situation)
-    data = observations(situation, levels, curves=kind == "space-time")
-    x = np.array([exact[u.tobytes()] for u in data.x])
-    X, Y = tensors(replace(data, x=x, y=data.y if snapshot.problem.maximize else -data.y))
+    levels = levels_with_runs(situation, output)
+    kind = model_kind(situation, levels, output)
+    data = _as_given(snapshot, observations(situation, levels, output, curves=kind == "space-time"), output)
     if callable(kind):
-        return fit_users_model(kind, X, Y, situation.seed)
-    return recipe_of(situation, kind, levels).build(X, Y, input_transform=_encoding(situation.space)).fit()
+        return fit_users_model(kind, *tensors(data), situation.seed)
+    return recipe_of(situation, kind, levels, output).build(data, input_transform=_encoding(situation.space)).fit()
 
 
 def _encoding(space: Box | Pool) -> InputTransform | None:
-    variables = dict(enumerate(space.variables if isinstance(space, Box) else []))
+    variables = dict(enumerate(space.variables))
     steps: dict[str, InputTransform] = {}
-    if logs := [i for i, variable in variables.items() if isinstance(variable, Real) and variable.log]:
+    if logs := [i for i, variable in variables.items() if isinstance(variable, Numeric) and variable.log]:
         steps["log"] = Log10(logs)
     if sizes := {i: len(each.choices) for i, each in variables.items() if isinstance(each, Categorical)}:
         encoders: dict = {i: partial(torch.nn.functional.one_hot, num_classes=size) for i, size in sizes.items()}

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from mfbo.campaign.settings import FUNCTION, Policy, Problem
-from mfbo.designs.internal import MAX_FEATURES, Box, Pool, plain_variables
+from mfbo.campaign.encoding import plain_ends
+from mfbo.campaign.settings import FUNCTION, Objective, Policy, Problem, numbered_levels
+from mfbo.designs.internal import MAX_FEATURES, SAMPLERS, Box, Ordered, Pool, read_pool
 from mfbo.strategies import STRATEGIES
 from mfbo.strategies.situation import MODELS, cost_of_result, money
+from mfbo.tables.internal import labelled
 
 MAX_LEVELS = 50
 
@@ -42,28 +44,55 @@ def _whole(value: Any, least: int) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
 
 
-def check_problem(
-    *,
-    bounds: Any,
-    candidates: Any,
-    input_constraints: Any,
-    costs: Any,
-    levels: Any,
-    checkpoints: Any,
-    objective: Any,
-    maximize: Any,
-    constraints: Any,
-    chained: Any,
-) -> Problem:
+def in_level_order(name: str, values: Any, levels: Any) -> Any:
+    """Values by the levels' names, as a list. Anything else is returned as it is."""
+    given = values if isinstance(values, Mapping) else labelled(values)
+    if given is None or levels is None or (given is not values and not set(given) & set(levels)):
+        return values
+    if set(given) != set(levels):
+        raise ValueError(f"`{name}` has the levels {list(given)}, and `levels` has {list(levels)}. Give both alike.")
+    return [given[level] for level in levels]
+
+
+def check_space(bounds: Any, candidates: Any, labels: Any, input_constraints: Any) -> tuple[Box | Pool, int]:
+    """The search space, and the number of its non-linear constraints."""
     if (bounds is None) == (candidates is None):
         raise ValueError("Give either `bounds`, to search a box, or `candidates`, to search a pool.")
     if bounds is None and input_constraints is not None:
         raise ValueError("`input_constraints` applies to `bounds`. Remove the infeasible rows from `candidates`.")
-    space = Pool(candidates) if bounds is None else Box(bounds, input_constraints)
+    if bounds is not None and labels is not None:
+        raise ValueError("`labels` names columns of `candidates`. Leave it out with `bounds`.")
+    space = read_pool(candidates, labels) if bounds is None else Box(bounds, input_constraints)
     if space.width > MAX_FEATURES:
         raise ValueError(
             f"`bounds` or `candidates` has {space.width} variables and choices; the limit is {MAX_FEATURES}."
         )
+    if isinstance(space, Pool):
+        return space, 0
+    # The linear constraints' own check takes ordered values for a range.
+    uncertain = space.rules or (space.polytope and any(isinstance(each, Ordered) for each in space.variables))
+    if uncertain and not len(space.sample(32, np.random.default_rng(0), SAMPLERS["random"])):
+        raise ValueError("No design within `bounds` was found that satisfies `input_constraints`. Loosen either.")
+    return space, len(space.rules.constraints) if space.rules else 0
+
+
+def check_objectives(objective: Any, maximize: Any) -> list[Objective]:
+    return [Objective(objective, _flag("maximize", maximize))]
+
+
+def check_problem(
+    space: Box | Pool,
+    rules: int,
+    *,
+    costs: Any,
+    levels: Any,
+    checkpoints: Any,
+    fidelities: Any,
+    objectives: list[Objective],
+    constraints: Any,
+    chained: Any,
+) -> Problem:
+    costs = in_level_order("costs", costs, levels)
     if checkpoints is not None:
         checkpoints = _listed("checkpoints", checkpoints, "an iteration count")
         if not all(_whole(each, 1) for each in checkpoints) or any(a >= b for a, b in pairwise(checkpoints)):
@@ -78,7 +107,7 @@ def check_problem(
         warnings.warn(
             f"`costs` {costs} fall with the level. The order may be reversed: cheapest comes first.", stacklevel=3
         )
-    names = _listed("levels", [str(k) for k in range(len(costs))] if levels is None else levels, "a name")
+    names = _listed("levels", numbered_levels(len(costs)) if levels is None else levels, "a name")
     if (
         len(names) != len(costs)
         or not all(isinstance(name, str) and name for name in names)
@@ -86,52 +115,28 @@ def check_problem(
     ):
         raise ValueError(f"`levels` must be {len(costs)} distinct names, one per cost, got {levels!r}.")
     limits = _limits({} if constraints is None else constraints)
-    taken = [*space.names, objective, *(name for name, _, _ in limits)]
+    taken = [*space.names, *(each.name for each in objectives), *limits]
+    if objectives[0].name == "y" and "y" in space.names:
+        raise ValueError('`objective` is called y unless you name it, and so is a variable. Add objective = "NAME".')
     if not all(isinstance(name, str) and name.strip() for name in taken) or len(set(taken)) < len(taken):
         raise ValueError(f"The variables, `objective` and `constraints` need distinct, non-empty names, got {taken}.")
-    return Problem(
-        **_plain_space(space),
-        costs=costs,
-        levels=names,
-        checkpoints=checkpoints,
-        objective=objective,
-        maximize=_flag("maximize", maximize),
-        constraints=limits,
-        chained=chained,
-    )
+    return Problem(space, rules, costs, names, checkpoints, fidelities, objectives, limits, chained)
 
 
-def _limits(constraints: Any) -> list[list[Any]]:
+def _limits(constraints: Any) -> dict[str, tuple[float | None, float | None]]:
     remedy = "Give {name: (lower, upper)} with lower below upper, and None for one that is missing"
     if not isinstance(constraints, Mapping):
         raise ValueError(f"`constraints` is {constraints!r}. {remedy}.")
-    limits = []
+    limits = {}
     for name, pair in constraints.items():
         ends = [-math.inf, math.inf]
         if isinstance(pair, list | tuple) and len(pair) == 2:
             ends = [default if end is None else end for end, default in zip(pair, ends, strict=True)]
         if not all(isinstance(end, numbers.Real) for end in ends) or not ends[0] < ends[1] or np.isinf(ends).all():
             raise ValueError(f"`constraints` has {name!r}: {pair!r}. {remedy}.")
-        limits.append([name, *_plain_ends(ends)])
+        lower, upper = plain_ends(ends)
+        limits[name] = lower, upper
     return limits
-
-
-def _plain_ends(ends: Any) -> list[float | None]:
-    return [float(end) if math.isfinite(end) else None for end in ends]
-
-
-def _plain_space(space: Box | Pool) -> dict[str, Any]:
-    if isinstance(space, Pool):
-        return {
-            "bounds": None,
-            "candidates": dict(zip(space.names, space.x.T.tolist(), strict=True)),
-            "input_constraints": None,
-        }
-    bounds = plain_variables(dict(zip(space.names, space.variables, strict=True)))
-    linear, rows = space.polytope, None
-    if linear is not None:
-        rows = {"A": linear.A.tolist(), "lower": _plain_ends(linear.lower), "upper": _plain_ends(linear.upper)}
-    return {"bounds": bounds, "candidates": None, "input_constraints": rows}
 
 
 def check_policy(
@@ -148,7 +153,7 @@ def check_policy(
     if seed is not None and not _whole(seed, 0):
         raise ValueError(f"`seed` must be a whole number of at least 0, or None, got {seed!r}.")
     if initial is not None:
-        initial = _listed("initial", initial, "a number of designs")
+        initial = _listed("initial", in_level_order("initial", initial, problem.levels), "a number of designs")
         if len(initial) != len(problem.costs) or not all(_whole(size, 0) and size <= 10_000 for size in initial):
             raise ValueError(f"`initial` must be {len(problem.costs)} whole numbers from 0 to 10,000, got {initial}.")
         if problem.chained and any(a < b for a, b in pairwise(initial)):

@@ -1,41 +1,36 @@
 """Ask and tell."""
 
-import logging
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
-from functools import cached_property
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from mfbo.campaign.arguments import check_budget, check_policy, check_problem, positive
-from mfbo.campaign.outcomes import read_outcome
-from mfbo.campaign.records import Row, Trial
-from mfbo.campaign.result import Result, dropped_note
-from mfbo.campaign.settings import FUNCTION, Policy, Problem, differences
-from mfbo.campaign.snapshot import Snapshot, trial_of
-from mfbo.campaign.store import CampaignFileError, Store, Tables
-from mfbo.designs.internal import Bounds
-
-if TYPE_CHECKING:
-    from mfbo.strategies.models import Models
-    from mfbo.strategies.planner import Plan
-    from mfbo.strategies.situation import Situation
-
-MAX_RUNS = 10_000
-logger = logging.getLogger("mfbo")
+from mfbo.campaign.arguments import check_objectives, check_policy, check_problem, check_space
+from mfbo.campaign.asking import Asker
+from mfbo.campaign.ledger import Ledger, added_row
+from mfbo.campaign.opening import start
+from mfbo.campaign.outcomes import with_failure, with_outcome
+from mfbo.campaign.records import Amendment, Row, Trial
+from mfbo.campaign.result import Result
+from mfbo.campaign.revision import revise, revised
+from mfbo.campaign.settings import FUNCTION, Problem
+from mfbo.campaign.snapshot import trial_of
+from mfbo.designs.internal import Bounds, Pool, read_pool, split_constraints
 
 
 class Campaign:
     """A cost-aware search that hands out runs and takes their results, in any order and from several processes.
 
     Args:
-        bounds: A `(low, high)` pair, `Real`, `Integer` or `Categorical` per variable: a list, or a dict by name.
+        bounds: A `(low, high)` pair, `Real`, `Integer`, `Ordered` or `Categorical` per variable: a list, or a dict by
+            name. Equal ends make a constant.
         costs: The cost of one run at each level alone, from least to most accurate.
         budget: The most to spend, initial design included.
-        candidates: `n x d` designs to choose from, or a dict of such columns by name, in place of `bounds`.
+        candidates: Designs to choose from, in place of `bounds`: an `n x d` array, a data frame or a dict of columns.
+            A column of text is a category.
+        labels: The columns of `candidates` that name the rows and are no variables. By default, those with names such
+            as `id`, and text that differs in every row.
         strategy: `"auto"`, `"step-or-stop"`, `"cost-weighted-ei"`, `"ego-cokriging"`, or `"ego"` (top level only).
         model: `"auto"`, `"ar1"`, `"markovian"`, `"symmetric"`, `"space-time"`, or a function `(train_X, train_Y)` that
             returns a BoTorch model. It gets designs in the unit cube with the level last, and standardised values to
@@ -47,8 +42,9 @@ class Campaign:
         levels: A name for each level.
         objective: The name of the objective.
         constraints: `{name: (lower, upper)}` for outputs that must lie within bounds at the top level; None leaves a
-            side open. Every run must report them.
-        input_constraints: `scipy.optimize.LinearConstraint`s on the design.
+            side open. A cheaper level may leave them out.
+        input_constraints: SciPy's `LinearConstraint`s and `NonlinearConstraint`s on the design. A function gets it as
+            an array that can also be indexed by name.
         chained: Whether each level needs the one before to have been run for that design.
         checkpoints: The iteration counts at which a solver can pause. They are chained levels, whose `costs` default
             to the added iterations, and whose runs return their history.
@@ -63,6 +59,7 @@ class Campaign:
         budget: float | None = None,
         *,
         candidates: Any = None,
+        labels: Sequence[str] | None = None,
         strategy: str = "auto",
         model: str | Callable[..., Any] = "auto",
         maximize: bool = False,
@@ -77,193 +74,174 @@ class Campaign:
         noisy: bool = False,
         initial: Sequence[int] | None = None,
     ) -> None:
-        self._problem = problem = check_problem(
-            bounds=bounds,
-            candidates=candidates,
-            input_constraints=input_constraints,
+        problem = check_problem(
+            *check_space(bounds, candidates, labels, input_constraints),
             costs=costs,
             levels=levels,
             checkpoints=checkpoints,
-            objective=objective,
-            maximize=maximize,
+            fidelities=None,
+            objectives=check_objectives(objective, maximize),
             constraints=constraints,
             chained=chained,
         )
         policy = check_policy(
             problem, budget=budget, strategy=strategy, model=model, noisy=noisy, initial=initial, seed=seed
         )
-        self._builder, self._store = model if callable(model) else None, Store(path)
-        with self._store.transaction(write=True, create=True) as tables:
-            if tables.exist(self._store.name):
-                tables.verify()
-                if changed := differences(Problem(**tables.get("problem")), problem):
-                    raise CampaignFileError(
-                        f"{self._store.name} holds a campaign with other `{'`, `'.join(changed)}`. Choose another "
-                        "`path`, or open that one with Campaign.load."
-                    )
-                stored = Policy(**tables.get("policy"))
-                policy = replace(policy, seed=stored.seed) if seed is None else policy
-                if policy == stored:
-                    return
-            else:
-                tables.create()
-                tables.put("problem", asdict(problem))
-                tables.put("notes", {"dropped": [], "problems": []})
-            tables.put("policy", asdict(policy))
+        self._attach(Ledger(path, split_constraints(input_constraints)[1]), model)
+        start(self._ledger, problem, policy, seed is not None, lambda: _whole_pool(candidates, labels))
+
+    def _attach(self, ledger: Ledger, model: Any) -> None:
+        self._ledger, self._asker = ledger, Asker(ledger)
+        ledger.builder = model if callable(model) else None
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, model: Callable[..., Any] | None = None) -> Self:
-        """Open a stored campaign. One whose `model` was a function needs that function again."""
-        campaign = cls._open(path)
-        if (campaign._snapshot().policy.model == FUNCTION) != callable(model) or not (model is None or callable(model)):
-            if model is None:
-                raise ValueError(
-                    f"{path} was made with a function as `model`. Use Campaign.load(path, model=function)."
-                )
+    def load(
+        cls, path: str | os.PathLike[str], *, model: Callable[..., Any] | None = None, input_constraints: Any = None
+    ) -> Self:
+        """Open a stored campaign.
+
+        A file holds no functions. So give `model` again if it was one, and `input_constraints` if some are non-linear.
+        """
+        rules = split_constraints(input_constraints)[1]
+        ledger = Ledger.open(path, rules)
+        snapshot = ledger.snapshot()
+        if model is None and snapshot.policy.model == FUNCTION:
+            raise ValueError(f"{path} was made with a function as `model`. Use Campaign.load(path, model=function).")
+        if model is not None and not (callable(model) and snapshot.policy.model == FUNCTION):
             raise ValueError("`model` is only for the function that a campaign was made with. Leave it out.")
-        campaign._builder = model
-        return campaign
-
-    @classmethod
-    def _open(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a file for everything that needs no model."""
+        if len(rules) != snapshot.problem.rules:
+            raise ValueError(
+                f"{path} has {snapshot.problem.rules} non-linear input constraints, and {len(rules)} were given. Use "
+                "Campaign.load(path, input_constraints=...) with those that it was made with."
+            )
         campaign = cls.__new__(cls)
-        campaign._builder, campaign._store = None, Store(path)
-        with campaign._store.transaction() as tables:
-            if not tables.exist(campaign._store.name):
-                raise CampaignFileError(f"{campaign._store.name} is empty. Create a campaign first.")
-            tables.verify()
-            campaign._problem = Problem(**tables.get("problem"))
+        campaign._attach(ledger, model)
         return campaign
-
-    def _read(self, tables: Tables) -> Snapshot:
-        return Snapshot(
-            self._problem, Policy(**tables.get("policy")), tables.rows(), tables.get("notes"), self._builder
-        )
-
-    def _snapshot(self) -> Snapshot:
-        with self._store.transaction() as tables:
-            return self._read(tables)
 
     @property
     def path(self) -> Path | None:
-        return self._store.path
+        return self._ledger.store.path
 
     @property
     def budget(self) -> float:
         """The most to spend. Assign to it to raise it."""
-        return self._snapshot().policy.budget
+        return self._ledger.snapshot().policy.budget
 
     @budget.setter
     def budget(self, budget: float) -> None:
-        with self._store.transaction(write=True) as tables:
-            policy = Policy(**tables.get("policy"))
-            tables.put("policy", asdict(replace(policy, budget=check_budget(self._problem, policy.strategy, budget))))
+        self._ledger.set_budget(budget)
 
     def pending(self) -> list[Trial]:
         """The trials that were asked for and have no result yet. Their stated cost is held for them."""
-        return [trial_of(self._problem, row) for row in self._snapshot().rows if row.status == "pending"]
+        snapshot = self._ledger.snapshot()
+        return [trial_of(snapshot.problem, row) for row in snapshot.rows if row.status == "pending"]
 
     def result(self) -> Result:
         """What has been found so far."""
-        return Result(self._snapshot())
-
-    @cached_property
-    def _models(self) -> "Models":
-        from mfbo.strategies.models import Models
-
-        return Models()
+        return Result(self._ledger.snapshot())
 
     def ask(self, n: int = 1) -> list[Trial]:
         """Up to `n` runs to make, chosen with the pending ones in mind.
 
         The list is empty when the budget or the pool is used up, or when what is left waits for a pending run.
         """
-        from mfbo.strategies.planner import plan  # imports torch, which tell and result can do without
-
         if not isinstance(n, Integral) or n < 1:
             raise ValueError(f"`n` must be a whole number of at least 1, got {n!r}.")
-        while True:
-            before = self._snapshot()
-            situation = before.situation()
-            decided = plan(situation, min(int(n), MAX_RUNS - len(before.rows)), self._models)
-            # The file stays unlocked while models are fitted, so another process may have asked in the meantime.
-            with self._store.transaction(write=True) as tables:
-                now = self._read(tables)
-                if len(now.rows) == len(before.rows) and now.remaining >= before.remaining:
-                    rows = self._hand_out(tables, now, situation, decided)
-                    break
-        for level in set(decided.dropped or ()) - set(now.notes["dropped"]):
-            logger.info(dropped_note(self._problem.levels[level]))
-        for problem in decided.problems:
-            warnings.warn(problem, RuntimeWarning, stacklevel=2)
-        return [trial_of(self._problem, row) for row in rows]
+        return self._asker.ask(int(n))
 
-    def _hand_out(self, tables: Tables, now: Snapshot, situation: "Situation", decided: "Plan") -> list[Row]:
-        designs = now.designs(situation)
-        rows = []
-        for number, entry in enumerate(decided.runs, len(now.rows)):
-            x = designs.get(entry.u.tobytes()) or situation.space.decode(entry.u[None])[0].tolist()
-            rows.append(Row(number, x, entry.level, "pending", entry.origin, self._problem.costs[entry.level]))
-        tables.save(rows)
-        notes = {
-            "dropped": now.notes["dropped"] if decided.dropped is None else decided.dropped,
-            "problems": list(dict.fromkeys(now.notes["problems"] + decided.problems))[:20],
-        }
-        if notes != now.notes:
-            tables.put("notes", notes)
-        return rows
-
-    def tell(self, trial: Trial | int, y: Any, *, cost: float | None = None) -> None:
-        """Record a result. With `path`, it is on disk when this returns.
+    def tell(self, trial: Trial | int, y: Any, *, cost: float | None = None, x: Any = None) -> None:
+        """Record a result. With `path`, it is on disk when this returns; if the file is locked, this waits.
 
         Args:
             trial: A pending trial, or its id.
-            y: The objective. With `constraints`, a dict by name, or a list with the objective first. With
-                `checkpoints`, each value may be the history of the added iterations or of all of them. NaN or infinity
-                is recorded as a failure.
+            y: The objective; or the outputs as a dict or a Series, or as a list with the objective first. Outputs that
+                the campaign does not use are kept, and `NAME_se` is the standard error of `NAME`. With `checkpoints`,
+                each value may be the history of the added iterations or of all of them. NaN or infinity is recorded
+                as a failure.
             cost: The measured cost, to charge in place of the stated one.
+            x: The design that was really run, if it is not the trial's.
         """
-        self._finish(trial, cost, lambda row: read_outcome(self._problem, row.level, y))
+        self._ledger.finish(trial, lambda problem, row: with_outcome(problem, row, y), cost, x)
 
     def fail(self, trial: Trial | int, reason: str = "failed", *, cost: float | None = None) -> None:
         """Record that a run gave no result. It is charged, and the search steers away from it."""
-        self._finish(trial, cost, lambda row: {"status": "failed", "reason": str(reason)})
-
-    def _finish(self, trial: Trial | int, cost: float | None, outcome: Callable[[Row], dict[str, Any]]) -> None:
-        number = trial.id if isinstance(trial, Trial) else trial
-        if not isinstance(number, Integral) or isinstance(number, bool):
-            raise TypeError(f"`trial` must be one trial from ask() or its id, got {trial!r}.")
-        charge = {} if cost is None else {"cost": positive("cost", cost, zero=True)}
-        with self._store.transaction(write=True) as tables:
-            row = tables.row(int(number))
-            if row is None or (isinstance(trial, Trial) and (trial.x.tolist(), trial.level) != (row.x, row.level)):
-                raise ValueError(f"Trial {number} is not one that this campaign asked for. Use add() for other runs.")
-            if row.status != "pending":
-                raise ValueError(
-                    f"Trial {number} is already recorded as {row.status}. Use add() for another run of it."
-                )
-            tables.save([replace(row, **outcome(row), **charge)])
+        self._ledger.finish(trial, lambda problem, row: with_failure(row, str(reason)), cost)
 
     def add(self, x: Any, level: int | str, y: Any, *, cost: float = 0.0) -> None:
-        """Record a run made elsewhere. It may lie outside the bounds, and is charged only if `cost` is given.
+        """Record a run made elsewhere. One outside the search space informs the model, but cannot be the result.
 
         Args:
-            x: The design: its values in order, or a dict by name.
+            x: The design: its values in order, or by name as a dict or a row of a data frame.
             level: An index or a name.
             y: As for `tell`.
             cost: What to take from the budget.
         """
-        self._append([self._added(x, level, y, cost)])
+        self._ledger.append(lambda problem: [added_row(problem, x, level, y, cost)])
 
-    def _added(self, x: Any, level: int | str, y: Any, cost: float) -> Row:
-        design, index = self._problem.space.design(x).tolist(), self._problem.level(level)
-        outcome = read_outcome(self._problem, index, y)
-        return Row(-1, design, index, origin="added", cost=positive("cost", cost, zero=True), **outcome)
+    def correct(self, trial: Trial | int, y: Any = None, *, cost: float | None = None, x: Any = None) -> None:
+        """Replace a finished run's result or failure, its cost, or its design. The arguments are those of `tell`.
 
-    def _append(self, rows: Sequence[Row]) -> None:
-        with self._store.transaction(write=True) as tables:
-            count = tables.get("count")
-            if count + len(rows) > MAX_RUNS:
-                raise ValueError(f"A campaign holds at most {MAX_RUNS:,} runs, and this has {count:,}. Add fewer.")
-            tables.save([replace(row, id=number) for number, row in enumerate(rows, count)])
+        A dict needs only the outputs that change.
+        """
+        if y is None and cost is None and x is None:
+            raise ValueError("Give what to correct: `y`, `cost` or `x`.")
+
+        def outcome(problem: Problem, row: Row) -> Row:
+            return row if y is None else with_outcome(problem, row, y, correcting=True)
+
+        self._ledger.correct(trial, outcome, cost, x)
+
+    def remove(self, trial: Trial | int) -> None:
+        """Forget a pending or finished run, and refund its cost. Its design can be asked for again."""
+        self._ledger.remove([trial])
+
+    def retry(self, trial: Trial | int) -> None:
+        """Offer a failed run again, when its design was not at fault. It is pending, and the next `ask` returns it."""
+        self._ledger.retry([trial])
+
+    def revise(
+        self,
+        *,
+        bounds: Bounds | None = None,
+        candidates: Any = None,
+        labels: Sequence[str] | None = None,
+        input_constraints: Any = None,
+        costs: Sequence[float] | Mapping[str, float] | None = None,
+        levels: Sequence[str] | None = None,
+        checkpoints: Sequence[int] | None = None,
+        constraints: Mapping[str, tuple[float | None, float | None] | None] | None = None,
+        maximize: bool | None = None,
+    ) -> None:
+        """Change the problem, and keep all runs and pending trials. What is not given stays as it is.
+
+        Args:
+            bounds: A dict of the variables that change, or a list of all. A `(low, high)` pair keeps a variable's
+                kind, scale and step.
+            candidates, labels: The whole new pool, with the same variables.
+            input_constraints: All of them; an empty list drops them.
+            costs: A list of all, or a dict of those that change. Runs keep what they were charged.
+            levels: To add a level anywhere, list its name among the present ones, and give its cost too.
+            checkpoints: The present ones and more.
+            constraints: The limits that change or are new; None drops a constraint.
+            maximize: The objective's direction.
+        """
+        given = {"bounds": bounds, "candidates": candidates, "labels": labels, "input_constraints": input_constraints}
+        given |= {"costs": costs, "levels": levels, "checkpoints": checkpoints, "constraints": constraints}
+        changes = {name: value for name, value in (given | {"maximize": maximize}).items() if value is not None}
+        revise(self._ledger, lambda old: revised(old, changes))
+
+    def amendments(self) -> list[Amendment]:
+        """What was corrected, removed, offered again or revised, oldest first."""
+        with self._ledger.store.transaction() as tables:
+            return tables.amendments()
+
+
+def ledger_of(campaign: Campaign) -> Ledger:
+    return campaign._ledger
+
+
+def _whole_pool(candidates: Any, labels: Any) -> Pool | None:
+    try:
+        return None if candidates is None or labels is not None else read_pool(candidates, labels=())
+    except ValueError:  # its labels are text, which format 1 never held
+        return None

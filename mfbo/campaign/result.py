@@ -1,14 +1,17 @@
 """What a campaign has found."""
 
+import os
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mfbo.campaign.frames import frame_of
 from mfbo.campaign.records import Run
-from mfbo.campaign.snapshot import Snapshot, run_of
+from mfbo.campaign.snapshot import Snapshot
 from mfbo.designs.internal import Array
 from mfbo.strategies.situation import Situation, money
 
@@ -50,41 +53,35 @@ class Result:
         cost: What those runs were charged.
         notes: Levels that were dropped and model fits that failed, as text.
         maximize: Whether larger values are better.
-        interrupted: Whether Ctrl-C ended `minimize` early.
+        interrupted: Whether Ctrl-C or SIGTERM ended `minimize` early.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
+        self._surrogates: dict[str, Surrogate | None] = {}
         problem = snapshot.problem
-        self.history = [run_of(problem, row) for row in snapshot.rows if row.status != "pending"]
+        self.history = [run for run in snapshot.runs if run.status != "pending"]
         self.cost = float(sum(money(run.cost) for run in self.history))
-        self.maximize, self.interrupted = problem.maximize, False
+        self.maximize, self.interrupted = problem.objectives[0].maximize, False
         self.notes = [
             *(dropped_note(problem.levels[k]) for k in snapshot.notes["dropped"]),
             *snapshot.notes["problems"],
         ]
 
-    @property
-    def _contenders(self) -> list[Run]:
-        return [run for run in self.history if run.level == len(self._snapshot.problem.costs) - 1 and run.feasible]
-
-    @property
-    def _best_seen(self) -> Run | None:
-        return max(self._contenders, key=lambda run: self._sign * (run.y or 0.0), default=None)
-
-    @property
+    @cached_property
     def _noisy(self) -> bool:
-        runs = self._contenders
+        runs, problem = self._snapshot.contenders, self._snapshot.problem
         disagree = len({(run.x.tobytes(), run.y) for run in runs}) > len({run.x.tobytes() for run in runs})
-        return self._snapshot.policy.noisy or disagree
+        stated = any(run.outputs.get(name) for run in runs for name in problem.error_names(problem.objective))
+        return self._snapshot.policy.noisy or disagree or stated
 
     @cached_property
     def _choice(self) -> tuple[Run | None, float | None]:
-        runs, best = self._contenders, self._best_seen
+        runs, best = self._snapshot.contenders, self._snapshot.best_seen
         if best is None or not self._noisy:
             return best, None if best is None else best.y
         assert self.surrogate is not None
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # an added run may lie outside the bounds
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # its positions may look like choices
             estimates = self.surrogate.predict(np.array([run.x for run in runs]))
         index = int((self._sign * estimates).argmax())
         return runs[index], float(estimates[index])
@@ -129,12 +126,21 @@ class Result:
         incumbent = self._situation.space.encode(self.x[None])[0]
         return expected_gain(self._situation, self._models, incumbent, self._sign * self.fun)
 
-    @cached_property
+    @property
     def surrogate(self) -> "Surrogate | None":
         """The search's model of the objective, fitted to all finished runs; None without any."""
+        return self.surrogate_for(self._snapshot.problem.objective)
+
+    def surrogate_for(self, output: str) -> "Surrogate | None":
+        """The same for an objective or a constrained output, by its name."""
         from mfbo.campaign.analysis import final_surrogate
 
-        return final_surrogate(self._snapshot)
+        names = self._snapshot.problem.outputs
+        if output not in names:
+            raise ValueError(f"`output` must be one of {names}, got {output!r}.")
+        if output not in self._surrogates:
+            self._surrogates[output] = final_surrogate(self._snapshot, names.index(output))
+        return self._surrogates[output]
 
     @cached_property
     def model(self) -> Any:
@@ -149,28 +155,31 @@ class Result:
 
         state = self._situation, self._models
         return [
-            replace(self._report(k), correlation=correlation_with_top(*state, k), worth=worth_of(*state, k))
+            replace(
+                level_report(self._snapshot, k), correlation=correlation_with_top(*state, k), worth=worth_of(*state, k)
+            )
             for k in range(len(self._snapshot.problem.costs))
         ]
 
-    def _report(self, level: int) -> LevelReport:
-        runs = [run for run in self.history if run.level == level]
-        failed, cost = sum(run.status == "failed" for run in runs), float(sum(money(run.cost) for run in runs))
-        dropped = level in self._snapshot.notes["dropped"]
-        return LevelReport(self._snapshot.problem.levels[level], len(runs), failed, cost, None, dropped)
+    def to_frame(self, library: str = "pandas") -> Any:
+        """The finished runs as a data frame of `"pandas"` or `"polars"`, with a column for each variable and output."""
+        return frame_of(self._snapshot.problem, self.history, library)
+
+    def report(self, path: str | os.PathLike[str], *, title: str = "Campaign") -> None:
+        """Write one HTML page that explains the result, and needs no other file. Its figures need the `plot` extra."""
+        from mfbo.report import write_report
+
+        write_report(self, Path(path), title)
 
     def __repr__(self) -> str:
         return f"Result(x={self.x}, fun={self.fun}, cost={self.cost:g}, runs={len(self.history)})"
 
     def summary(self) -> str:
         """The best design, what is left to gain, and each level's runs, cost and worth, as text."""
-        from mfbo.strategies.review import looks_noisy
-
-        lines, notes = ["no feasible top-level run yet"], list(self.notes)
-        if not self._noisy and looks_noisy(self._situation, self._models):
-            notes.append("The top level looks noisy. If it is, give noisy=True, so that a lucky run does not win.")
+        lines, notes = ["no feasible top-level run yet"], doubts_of(self)
         if self.best is not None:
-            values = (f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in self.best.params.items())
+            shown = self.best.labels | self.best.params
+            values = (f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in shown.items())
             lines = [
                 f"best {self._snapshot.problem.objective} = {self.fun:.6g} at {', '.join(values)}",
                 self._outlook(),
@@ -183,11 +192,49 @@ class Result:
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
 
     def _outlook(self) -> str:
-        from mfbo.strategies.review import typical_value
+        return (
+            f"improvement still expected: {self.expected_gain:.2g}" + is_settled(self) * ", so little is left to gain"
+        )
 
-        lead = self._sign * (self.fun or 0.0) - typical_value(self._situation, self._models)
-        little = len(self._contenders) > 2 and (self.expected_gain or 0.0) < LITTLE * lead
-        return f"improvement still expected: {self.expected_gain:.2g}" + little * ", so little is left to gain"
+
+def is_settled(result: Result) -> bool:
+    """Whether little is left to gain."""
+    from mfbo.strategies.review import typical_value
+
+    lead = result._sign * (result.fun or 0.0) - typical_value(result._situation, result._models)
+    return len(result._snapshot.contenders) > 2 and (result.expected_gain or 0.0) < LITTLE * lead
+
+
+def doubts_of(result: Result) -> list[str]:
+    """The result's notes, and what its models add to them."""
+    from mfbo.strategies.review import looks_noisy
+
+    noisy = not result._noisy and looks_noisy(result._situation, result._models)
+    return (
+        result.notes
+        + ["The top level looks noisy. If it is, give noisy=True, so that a lucky run does not win."] * noisy
+    )
+
+
+def level_pairs(result: Result, level: int) -> tuple[Array, Array, np.ndarray]:
+    """A level's objective and the top's at the top level's designs, and which of the former are runs, not estimates."""
+    from mfbo.strategies.review import beside_top
+
+    own, top, made = beside_top(result._situation, result._models, level)
+    return result._sign * own, result._sign * top, made
+
+
+def snapshot_of(result: Result) -> Snapshot:
+    return result._snapshot
+
+
+def level_report(snapshot: Snapshot, level: int) -> LevelReport:
+    """The parts of a level's report that need no model."""
+    rows = [row for row in snapshot.rows if row.level == level and row.status != "pending"]
+    failed, cost = sum(row.status == "failed" for row in rows), float(sum(money(row.cost) for row in rows))
+    return LevelReport(
+        snapshot.problem.levels[level], len(rows), failed, cost, None, level in snapshot.notes["dropped"]
+    )
 
 
 def dropped_note(name: str) -> str:

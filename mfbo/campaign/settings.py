@@ -1,62 +1,94 @@
-"""A campaign's settings, in the plain form in which they are stored."""
+"""A campaign's settings."""
 
-import json
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-import scipy
-
-from mfbo.designs.internal import Box, Pool, variables_from_plain
+from mfbo.designs.internal import Box, Pool
 
 FUNCTION = "function"
 """Stands for a `model=` that is a function, which cannot be stored."""
+ERROR_SUFFIXES = ("_se", "_sem", "_stderr")
+"""After an output's name, each of these names its standard error."""
 
 
 @dataclass(frozen=True)
-class Problem:
-    """What the stored runs mean. It cannot change once a campaign exists."""
+class Objective:
+    """`worst` is the worst acceptable value, if the user gave one."""
 
-    bounds: list[dict[str, Any]] | None
-    candidates: dict[str, list[float]] | None
-    input_constraints: dict[str, list] | None
+    name: str
+    maximize: bool
+    worst: float | None = None
+
+    @property
+    def sign(self) -> int:
+        """Strategies maximise the objective times this."""
+        return 1 if self.maximize else -1
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What the stored runs mean. Only a revision changes it.
+
+    Attributes:
+        rules: The number of non-linear input constraints. A file cannot hold their functions, so `space` may lack them.
+        fidelities: Each level's place on a numeric scale, such as its mesh size.
+        constraints: The lower and upper limit of each constrained output.
+    """
+
+    space: Box | Pool
+    rules: int
     costs: list[float]
     levels: list[str]
     checkpoints: list[int] | None
-    objective: str
-    maximize: bool
-    constraints: list[list[Any]]
+    fidelities: list[float] | None
+    objectives: list[Objective]
+    constraints: dict[str, tuple[float | None, float | None]]
     chained: bool
 
-    @cached_property
-    def space(self) -> Box | Pool:
-        if self.bounds is None:
-            return Pool(self.candidates)
-        variables = variables_from_plain(self.bounds)
-        if self.input_constraints is None:
-            return Box(variables)
-        A, lower, upper = (np.array(self.input_constraints[key], dtype=float) for key in ("A", "lower", "upper"))
-        ends = np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
-        return Box(variables, scipy.optimize.LinearConstraint(A, *ends))
+    @property
+    def top(self) -> int:
+        return len(self.costs) - 1
+
+    @property
+    def objective(self) -> str:
+        """The name of the first objective, which is usually the only one."""
+        return self.objectives[0].name
 
     @property
     def outputs(self) -> list[str]:
-        return [self.objective, *(name for name, _, _ in self.constraints)]
+        """The objectives, and then the constrained outputs."""
+        return [*(each.name for each in self.objectives), *self.constraints]
 
-    def feasible(self, values: list[float]) -> bool:
-        return bool(values) and all(
-            (lower is None or value >= lower) and (upper is None or value <= upper)
-            for value, (_, lower, upper) in zip(values[1:], self.constraints, strict=True)
+    @property
+    def label_names(self) -> list[str]:
+        return list(self.space.labels) if isinstance(self.space, Pool) else []
+
+    @property
+    def lacks_rules(self) -> bool:
+        return bool(self.rules) and isinstance(self.space, Box) and self.space.rules is None
+
+    def meets_limits(self, level: int, outputs: Mapping[str, Any]) -> bool:
+        """Whether a run meets the constraints that it reports. At the top level it must report every output."""
+        reported = {name: outputs[name] for name in self.outputs if isinstance(outputs.get(name), float)}
+        if len(reported) < (len(self.outputs) if level == self.top else 1):
+            return False
+        return all(
+            (lower is None or reported[name] >= lower) and (upper is None or reported[name] <= upper)
+            for name, (lower, upper) in self.constraints.items()
+            if name in reported
         )
+
+    def error_names(self, output: str) -> list[str]:
+        return [output + suffix for suffix in ERROR_SUFFIXES if output + suffix not in self.outputs]
 
     def level(self, level: Any) -> int:
         """The index of a level that is given by its index or its name."""
         if isinstance(level, str) and level in self.levels:
             return self.levels.index(level)
         if not isinstance(level, numbers.Real) or level not in range(len(self.costs)):
-            raise ValueError(f"`level` must be from 0 to {len(self.costs) - 1} or one of {self.levels}, got {level!r}.")
+            raise ValueError(f"`level` must be from 0 to {self.top} or one of {self.levels}, got {level!r}.")
         return int(float(level))
 
     def span(self, level: int) -> tuple[int, int] | tuple[None, None]:
@@ -78,10 +110,5 @@ class Policy:
     seed: int
 
 
-def differences(stored: Problem, given: Problem) -> list[str]:
-    """The names of the arguments in which two problems differ."""
-    return [
-        name
-        for name, value in vars(given).items()
-        if name != "space" and json.dumps(getattr(stored, name)) != json.dumps(value)
-    ]
+def numbered_levels(count: int) -> list[str]:
+    return [str(level) for level in range(count)]

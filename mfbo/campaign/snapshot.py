@@ -1,40 +1,74 @@
 """A campaign's stored state at one moment, as users and as strategies see it."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mfbo.campaign.records import Row, Run, Trial
+from mfbo.campaign.records import Params, Row, Run, Trial
 from mfbo.campaign.settings import FUNCTION, Policy, Problem
-from mfbo.designs.internal import Pool
+from mfbo.designs.internal import Array, Pool
 from mfbo.strategies import STRATEGIES
 from mfbo.strategies.situation import Entry, Situation, money
 
+FAR = 5.0
+"""A run this many widths outside the search space says nothing of it, and would stretch the model's scales."""
+
 
 def trial_of(problem: Problem, row: Row) -> Trial:
-    x, space, (start, stop) = np.array(row.x), problem.space, problem.span(row.level)
+    x, space = np.array(row.x), problem.space
     index = space.index(x) if isinstance(space, Pool) else None
-    name = problem.levels[row.level]
+    labels = space.labels_of(index) if isinstance(space, Pool) else {}
     return Trial(
-        id=row.id, x=x, params=space.params(x), level=row.level, level_name=name, index=index, start=start, stop=stop
+        id=row.id,
+        x=x,
+        params=Params(space.params(x), labels) if labels else space.params(x),
+        level=row.level,
+        level_name=problem.levels[row.level],
+        index=index,
+        start=row.start,
+        stop=problem.span(row.level)[1],
+        labels=labels,
     )
 
 
-def run_of(problem: Problem, row: Row) -> Run:
-    return Run(
-        **vars(trial_of(problem, row)),
-        status=row.status,
-        origin=row.origin,
-        y=row.values[0] if row.values else None,
-        outputs=dict(zip(problem.outputs, row.values, strict=False)),
-        feasible=problem.feasible(row.values),
-        curve=tuple(row.curve),
-        cost=row.cost,
-        reason=row.reason,
-    )
+def features_of(problem: Problem, rows: Sequence[Row]) -> Array:
+    return problem.space.encode(np.array([row.x for row in rows]).reshape(-1, len(problem.space.names)))
+
+
+def in_space(problem: Problem, rows: Sequence[Row]) -> list[bool]:
+    """Which runs have a design that the search could have proposed. Only those can be the result."""
+    space = problem.space
+    if isinstance(space, Pool):
+        return [space.index(np.array(row.x)) is not None for row in rows]
+    allowed = space.allows(features_of(problem, rows)).tolist()
+    return [
+        inside and not (problem.lacks_rules and row.breaks_rules) for row, inside in zip(rows, allowed, strict=True)
+    ]
+
+
+def runs_of(problem: Problem, rows: Sequence[Row]) -> list[Run]:
+    return [
+        Run(
+            **vars(trial_of(problem, row)),
+            status=row.status,
+            origin=row.origin,
+            y=row.outputs.get(problem.objective),
+            outputs=dict(row.outputs),
+            feasible=inside and problem.meets_limits(row.level, row.outputs),
+            curve=tuple(row.curves.get(problem.objective, ())),
+            cost=row.cost,
+            reason=row.reason,
+            started=datetime.fromisoformat(row.started) if row.started else None,
+            ended=datetime.fromisoformat(row.ended) if row.ended else None,
+        )
+        for row, inside in zip(rows, in_space(problem, rows), strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -44,7 +78,8 @@ class Snapshot:
     problem: Problem
     policy: Policy
     rows: list[Row]
-    notes: dict[str, list]
+    notes: dict[str, Any]
+    counts: dict[str, int]
     builder: Callable[..., Any] | None
 
     @property
@@ -52,34 +87,66 @@ class Snapshot:
         """The budget that is neither spent nor held for pending runs."""
         return money(self.policy.budget) - sum(money(row.cost) for row in self.rows)
 
-    def designs(self, situation: Situation) -> dict[bytes, list[float]]:
-        """The exact design behind the features of each of its entries, which decoding them could round."""
-        return {entry.u.tobytes(): row.x for entry, row in zip(situation.entries, self.rows, strict=True)}
+    @cached_property
+    def runs(self) -> list[Run]:
+        """Pending ones too."""
+        return runs_of(self.problem, self.rows)
+
+    @property
+    def contenders(self) -> list[Run]:
+        """The runs that can be the result."""
+        return [run for run in self.runs if run.level == self.problem.top and run.feasible]
+
+    @property
+    def best_seen(self) -> Run | None:
+        sign = self.problem.objectives[0].sign
+        return max(self.contenders, key=lambda run: sign * (run.y or 0.0), default=None)
+
+    @cached_property
+    def designs(self) -> dict[bytes, list[float]]:
+        """The exact design behind the features of each run, which decoding them could round."""
+        return {u.tobytes(): row.x for u, row in zip(features_of(self.problem, self.rows), self.rows, strict=True)}
 
     def situation(self) -> Situation:
-        problem, policy, sign = self.problem, self.policy, 1 if self.problem.maximize else -1
-        features = problem.space.encode(np.array([row.x for row in self.rows]).reshape(-1, len(problem.space.names)))
-        entries = []
-        for u, row in zip(features + 0.0, self.rows, strict=True):
-            values = [sign * row.values[0], *row.values[1:]] if row.values else []
-            start = max((i + 1 for i, value in enumerate(row.curve) if value is None), default=0)
-            curve = [sign * value for value in row.curve[start:] if value is not None]
-            entries.append(Entry(u, row.level, row.status, row.origin, values, curve))
-        paid = [row for row in self.rows if row.status == "done" and row.cost]
-        costs = [np.mean([c, *(row.cost for row in paid if row.level == k)]) for k, c in enumerate(problem.costs)]
+        problem, policy = self.problem, self.policy
+        runs = zip(self.rows, features_of(problem, self.rows), in_space(problem, self.rows), strict=True)
+        entries = [self._entry(row, u, inside) for row, u, inside in runs if np.abs(u - 0.5).max() < FAR + 0.5]
         return Situation(
             space=problem.space,
             strategy=STRATEGIES[policy.strategy],
             model=self.builder or ("auto" if policy.model == FUNCTION else policy.model),
             prices=list(map(money, problem.costs)),
-            costs=list(map(float, costs)),
+            costs=[self._expected_cost(level) for level in range(len(problem.costs))],
             budget=policy.budget,
             remaining=self.remaining,
             entries=entries,
-            limits=[(lower, upper) for _, lower, upper in problem.constraints],
+            worst=[None if each.worst is None else each.sign * each.worst for each in problem.objectives],
+            limits=list(problem.constraints.values()),
             chained=problem.chained,
             checkpoints=problem.checkpoints,
-            noisy=policy.noisy,
+            noisy=policy.noisy or any(each.level == problem.top and any(each.errors[:1]) for each in entries),
             initial=policy.initial,
             seed=policy.seed,
         )
+
+    def _expected_cost(self, level: int) -> float:
+        """Measured costs correct the stated one, unless that has been revised since."""
+        stated = self.problem.costs[level]
+        own = [row for row in self.rows if row.level == level and row.status == "done" and row.stated == stated]
+        return float(np.mean([stated, *(row.cost for row in own if row.cost)]))
+
+    def _entry(self, row: Row, u: Array, inside: bool) -> Entry:
+        problem = self.problem
+        if row.status != "done":
+            return Entry(u, row.level, row.status, row.origin, inside=inside)
+        signs = {each.name: each.sign for each in problem.objectives}
+        values, errors, curves = [], [], []
+        for name in problem.outputs:
+            value = row.outputs.get(name)
+            values.append(signs.get(name, 1) * value if isinstance(value, float) else math.nan)
+            errors.append(next((row.outputs[key] for key in problem.error_names(name) if key in row.outputs), 0.0))
+        for name, sign in signs.items():
+            curve = row.curves.get(name, [])
+            start = max((i + 1 for i, value in enumerate(curve) if value is None), default=0)
+            curves.append([sign * value for value in curve[start:] if value is not None])
+        return Entry(u, row.level, row.status, row.origin, values, errors, curves, inside)

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from mfbo.campaign.driver import minimize
-from mfbo.cli.commands import Reply
+from mfbo.cli.replies import Reply
 
 BUDGETS = {"mesh": 12, "duct": 12, "forrester": 8, "monte-carlo": 16, "time-step": 14, "hartmann6": 20, "useless": 25}
 

@@ -1,88 +1,79 @@
-"""The arguments, and how errors and warnings reach the user."""
+"""The entry point, and how errors and warnings reach the user."""
 
-import argparse
 import json
 import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
+from argparse import Namespace
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 
-from mfbo import __version__
-from mfbo.campaign.store import CampaignFileError
-from mfbo.cli import commands, demo
-from mfbo.cli.commands import Reply
+from mfbo.campaign.errors import CampaignFileError, RunsFailedError
+from mfbo.cli.parser import Parser
+from mfbo.cli.replies import BAD_FILE, INTERRUPTED, MISTAKE, RUNS_FAILED
 
-MISTAKE, BAD_FILE, INTERRUPTED = 2, 5, 130
-EXIT_CODES = """exit codes:
-  0  done
-  2  a mistake in the arguments or in an input file; nothing was changed
-  3  ask: the campaign is finished
-  4  ask: nothing to run until a pending trial is told
-  5  the campaign file is missing, damaged, too new, locked or for another problem"""
+SHELL_TERMS = (
+    (r"\b(tell|add|correct)\(\)", r"`mfbo \1`"),
+    (r"\bretry\(\)", "`mfbo retry CAMPAIGN --all`"),
+    (r"\bfail\(\)", "--failed"),
+    (r"`[xy]`: ", ""),
+    (r"`y` lacks", "The result lacks"),
+    (r"give '(.*)' as None", r"give \1= with no value"),
+    (r"leave it out or give None", "leave it out"),
+    (r"`n` must", "-n must"),
+    (r"`(cost|workers|probability|level)` must", r"--\1 must"),
+    (r"Use Campaign\.load\(.*", "Only Python can ask it for runs."),
+    (r"Surrogate\.save", "`mfbo fit`"),
+    (r"Give \{name: \(lower, upper\)\}.*", "Give `min`, `max` or both, with `min` below `max`."),
+    (r"noisy=True", "noisy = true"),
+    (r"must be True or False", "must be true or false"),
+    (r" or a function \(train_X, train_Y\)", ""),
+    (r", or None\b", ""),
+)
+"""The library's messages speak Python. These put them in the terms of the commands and the problem file."""
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "mfbo",
-        description="Multi-fidelity Bayesian optimisation for solvers that run outside Python.",
-        epilog=EXIT_CODES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("--version", action="version", version=__version__)
-    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+def in_shell_terms(message: object) -> str:
+    text = str(message)
+    for pattern, replacement in SHELL_TERMS:
+        text = re.sub(pattern, replacement, text)
+    return text
 
-    def command(run: Callable[[argparse.Namespace], Reply], campaign: bool = True) -> Callable[..., Any]:
-        sub = choices.add_parser(run.__name__, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
-        sub.set_defaults(run=run)
-        sub._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)  # so that -1e-3 is a value
-        sub.add_argument("--json", action="store_true", help="print JSON")
-        if campaign:
-            sub.add_argument("campaign", type=Path, help="the campaign's SQLite file")
-        return sub.add_argument
 
-    option = command(demo.demo, campaign=False)
-    option("problem", nargs="?", default="mesh", choices=demo.BUDGETS)
-    option("--seed", type=int, default=0)
-    option = command(commands.init, campaign=False)
-    option("problem", type=Path, help="a TOML file")
-    option("campaign", type=Path, nargs="?", help="by default the same name, ending in .db")
-    option("--encoding", help="of the files, if it is neither UTF-8, UTF-16 nor Windows-1252")
-    command(commands.ask)("-n", type=int, default=1, help="how many trials")
-    option = command(commands.tell)
-    option("trial", type=int, help="the id that ask printed")
-    option("values", nargs="*", metavar="VALUE", help="a number, or NAME=NUMBER for each output; a history as 1,2,3")
-    option("--failed", metavar="REASON", help="the run gave no result")
-    option("--cost", type=float, help="the measured cost")
-    command(commands.status)
-    option = command(commands.add)
-    option("runs", type=Path, help="a CSV file with a column per variable and output, and one for the level")
-    option("--level", help="of all rows, if the file has no such column")
-    option("--charge", action="store_true", help="take the runs' costs from the budget")
-    option("--encoding", help="if it is neither UTF-8, UTF-16 nor Windows-1252")
-    option("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if the file leaves it open")
-    command(commands.export)("output", type=Path, nargs="?", help="by default the standard output")
-    command(commands.budget)("amount", type=float)
-    option = command(commands.plot)
-    option("kind", nargs="?", default="progress", choices=["progress", "cross-validation", "slices", "histories"])
-    option("-o", "--output", type=Path, help="an image file; by default KIND.png")
-    return parser
+def _check_campaign(arguments: Namespace) -> None:
+    path = getattr(arguments, "campaign", None)
+    if path is not None and path.suffix.lower() == ".toml" and arguments.run.__name__ != "revise":
+        campaign = path.with_suffix(".db")
+        remedy = f"Give {campaign}." if campaign.exists() else f"`mfbo init {path}` creates {campaign}."
+        raise CampaignFileError(f"{path} is a problem file, and no campaign file. {remedy}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    arguments, told = Parser().parse(sys.argv[1:] if argv is None else argv), set[str]()
+
+    def warn(message: object, *where: object) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            print(f"mfbo: warning: {in_shell_terms(message)}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where: print(f"mfbo: warning: {message}", file=sys.stderr)
+            warnings.showwarning = warn  # type: ignore[assignment]
+            _check_campaign(arguments)
             reply = arguments.run(arguments)
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, RunsFailedError, BrokenExecutor) as error:
         text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-        print(f"mfbo: {text}", file=sys.stderr)
+        print(f"mfbo: {in_shell_terms(text)}", file=sys.stderr)
         if arguments.json:
-            print(json.dumps({"error": text}))
-        return BAD_FILE if isinstance(error, CampaignFileError) else MISTAKE
+            print(json.dumps({"error": in_shell_terms(text)}))
+        return (
+            BAD_FILE
+            if isinstance(error, CampaignFileError)
+            else RUNS_FAILED
+            if isinstance(error, RuntimeError)
+            else MISTAKE
+        )
     except KeyboardInterrupt:
         return INTERRUPTED
     _show(json.dumps(reply.data) if arguments.json else reply.text)

@@ -6,23 +6,20 @@ from typing import Any
 import numpy as np
 import scipy
 
-from mfbo.designs._variables import Array, Integer, Real, Variable
+from mfbo.designs._variables import Array, Integer, Numeric, Real, Variable
 
 TOLERANCE = 1e-9
 
 
 class Polytope:
-    """`lower <= A x <= upper`, from one or several `scipy.optimize.LinearConstraint`.
+    """`lower <= A x <= upper`, from some `scipy.optimize.LinearConstraint`.
 
     Attributes:
         A, lower, upper: As given, in the units of the designs.
         rows, low, high: The same constraints on the features, with rows of unit length.
     """
 
-    def __init__(self, constraints: Any, variables: Sequence[Variable]) -> None:
-        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        if not listed or not all(isinstance(each, scipy.optimize.LinearConstraint) for each in listed):
-            raise ValueError("`input_constraints` must be a scipy.optimize.LinearConstraint, or a list of them.")
+    def __init__(self, listed: Sequence[Any], variables: Sequence[Variable]) -> None:
         matrices = [each.A.toarray() if scipy.sparse.issparse(each.A) else each.A for each in listed]
         if not all(A.shape[1] == len(variables) and np.isfinite(A).all() and A.any(1).all() for A in matrices):
             raise ValueError(f"`input_constraints` needs {len(variables)} finite coefficients a row, not all zero.")
@@ -30,11 +27,13 @@ class Polytope:
         self.lower, self.upper = (np.concatenate([getattr(each, end) for each in listed]) for end in ("lb", "ub"))
         origin, blocks = np.zeros(len(self.A)), []
         for variable, column in zip(variables, self.A.T, strict=True):
-            if isinstance(variable, Real) and not variable.log:
+            if isinstance(variable, Numeric) and not variable.log:
                 origin += column * variable._ends[0]
                 blocks.append(column[:, None] * (variable._ends[1] - variable._ends[0]))
             elif column.any():
-                raise ValueError("`input_constraints` cannot involve a log-scaled or categorical variable.")
+                raise ValueError(
+                    "`input_constraints` that are linear cannot involve a log-scaled or categorical variable."
+                )
             else:
                 blocks.append(np.zeros((len(self.A), variable._width)))
         norms = np.linalg.norm(np.hstack(blocks), axis=1)
@@ -52,17 +51,23 @@ class Polytope:
         """The features of the feasible design that lies furthest along a direction."""
         if np.isnan([self.lower, self.upper]).any():
             return None
-        ends = np.array([(v.low, v.high) if isinstance(v, Real) else (0, 1) for v in self._variables], dtype=float)
+        ends = np.array([(v.low, v.high) if isinstance(v, Numeric) else (0, 0) for v in self._variables], dtype=float)
+        # Each variable is its lower end plus a number of units, which is a whole number if it has steps.
+        steps = [(v.step or float(isinstance(v, Integer))) if isinstance(v, Real) else 0.0 for v in self._variables]
+        low, spans = ends[:, 0], np.diff(ends)[:, 0]
+        units = np.where(steps, steps, 1.0)
         found = scipy.optimize.milp(
-            direction / np.diff(ends)[:, 0],
-            integrality=[isinstance(variable, Integer) for variable in self._variables],
-            bounds=scipy.optimize.Bounds(*ends.T),
-            constraints=scipy.optimize.LinearConstraint(self.A, self.lower, self.upper),
+            direction * units / np.where(spans > 0, spans, 1.0),
+            integrality=np.array(steps) > 0,
+            bounds=scipy.optimize.Bounds(0, np.where(steps, np.floor(spans / units + 1e-9), spans)),
+            constraints=scipy.optimize.LinearConstraint(
+                self.A * units, self.lower - self.A @ low, self.upper - self.A @ low
+            ),
             options={"time_limit": 10.0},
         )
         if found.x is None:
             return None
-        return np.hstack([v._encode(x[None])[0] for v, x in zip(self._variables, found.x, strict=True)])
+        return np.hstack([v._encode(x[None])[0] for v, x in zip(self._variables, low + units * found.x, strict=True)])
 
     def walk(self, u: Array, rng: np.random.Generator) -> Array:
         """Replace the constrained features of `u` by feasible ones, for a region too thin for rejection.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from mfbo.designs._box import Bounds, Box
 from mfbo.designs._samplers import SAMPLERS, Sampler
-from mfbo.designs._spaces import Bounds, Box
 from mfbo.designs._variables import Array
 
 
@@ -56,7 +56,7 @@ def nested_design(
         return u
 
     kept = [
-        np.array([box.design(row) for row in ([] if rows is None else rows)]).reshape(-1, dim)
+        np.array([box.design(row) for row in _rows(rows)]).reshape(-1, dim)
         for rows in ([None] * len(counts) if existing is None else existing)
     ]
     exact = {u.tobytes(): x for rows in kept for u, x in zip(box.encode(rows), rows, strict=True)}
@@ -65,6 +65,12 @@ def nested_design(
         np.array([exact.get(row.tobytes(), x) for row, x in zip(u, box.decode(u), strict=True)]).reshape(-1, dim)
         for u in levels
     ]
+
+
+def _rows(table: Any) -> Any:
+    if hasattr(table, "columns"):  # a data frame, whose rows keep their labels
+        return [table[row : row + 1] for row in range(len(table))]
+    return [] if table is None else table
 
 
 def nest(draw: Callable[[int], Array], sizes: Sequence[int], existing: Sequence[Array]) -> list[Array]:

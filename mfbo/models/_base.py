@@ -404,3 +404,8 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         self.load_state_dict(state["state_dict"])
         self._added, self._like = tuple(_Added(*added) for added in state["added"]), state["like"]
         self.train(state["training"])
+
+
+def warps_outputs(model: MultiFidelityGP) -> bool:
+    """Whether calling the model gives a distribution in the units after its `outcome_transform`."""
+    return model._warps_outputs

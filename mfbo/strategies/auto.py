@@ -58,14 +58,14 @@ class Auto(Strategy):
         tried = sum(each.level == level for each in situation.entries)
         if level == self.levels(situation)[0] or level == situation.top or tried >= TRIAL_RUNS:
             return None
-        designs = [each.u for each in situation.having("done", [situation.top])]
+        designs = [each.u for each in situation.having("done", [situation.top]) if each.inside]
         return next(
             (Entry(u, level, "pending", "chosen") for u in designs if situation.permitted(u[None])[0, level]), None
         )
 
     def without_criterion(self, situation: Situation, rng: np.random.Generator) -> Entry | None:
         """While no level has shown two different values, there is nothing to model, and cheap runs explore."""
-        outcomes = {(each.level, *each.values) for each in situation.having("done")}
+        outcomes = {(each.level, *np.nan_to_num(each.values).tolist()) for each in situation.having("done")}
         flat = len(outcomes) == len({outcome[0] for outcome in outcomes})
         if flat and len(situation.having("done", [0])) > 1:
             return filler(situation, 0, rng, rationed=True)

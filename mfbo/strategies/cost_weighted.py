@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 class CostWeighted(Strategy):
     name, compares_levels = "cost-weighted-ei", True
 
+    def levels(self, situation: Situation) -> list[int]:
+        return situation.levels_of(0, super().levels(situation))
+
     def criterion(self, situation: Situation, models: "Models", levels: list[int]) -> "Criterion":
         from mfbo.acquisition import LogCostWeightedEI
 

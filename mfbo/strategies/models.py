@@ -16,6 +16,7 @@ from torch import Tensor
 from mfbo.acquisition.internal import Constraint, Criterion
 from mfbo.kriging.selection import Noise
 from mfbo.models.internal import MultiFidelityGP, Observations, spread
+from mfbo.strategies.partial import PartialModel
 from mfbo.strategies.situation import Entry, Situation
 from mfbo.surrogate import Growing, HierarchyModel, Options, Recipe, Success, tensors
 
@@ -31,28 +32,32 @@ def inputs(situation: Situation, entries: Sequence[Entry]) -> Tensor:
 
 def observations(situation: Situation, levels: Sequence[int], output: int = 0, curves: bool = False) -> Observations:
     """The finished runs at these levels, in order; with `curves`, a row for each iteration that they returned."""
-    done = situation.having("done", levels)
-    values = [(curves and each.curve) or [each.values[output]] for each in done]
+    done = situation.reporting(output, levels)
+    values = [(curves and each.curves[output]) or [each.values[output]] for each in done]
     X = inputs(situation, done).numpy().repeat(list(map(len, values)), axis=0)
     back = np.array([steps for each in values for steps in reversed(range(len(each)))])
     y = np.array([value for each in values for value in each], dtype=float)
-    return Observations(X[:, :-1], X[:, -1] - back, y, np.zeros(len(y)))
+    noise = np.square([each.errors[output] for each in done]).repeat(list(map(len, values)))
+    return Observations(X[:, :-1], X[:, -1] - back, y, noise)
 
 
-def model_kind(situation: Situation, levels: Sequence[int]) -> str | Callable[..., Any]:
-    """What models the objective at these levels."""
+def model_kind(situation: Situation, levels: Sequence[int], output: int = 0) -> str | Callable[..., Any]:
+    """What models an output at these levels."""
     kind = "space-time" if situation.model == "auto" and situation.checkpoints else situation.model
-    if situation.having("done", [situation.top]) and (len(levels) > 1 or callable(kind)):
+    if output >= len(situation.worst) and (callable(kind) or kind == "space-time"):
+        return "auto"
+    if situation.reporting(output, [situation.top]) and (len(levels) > 1 or callable(kind)):
         return kind
     return "auto" if situation.model == "auto" else "ar1"
 
 
 def recipe_of(situation: Situation, kind: str, levels: Sequence[int], output: int = 0) -> Recipe:
-    """For the objective (0), which is maximised, or for a constrained output."""
+    """For an objective, which is maximised, or for a constrained output."""
     noise: list[Noise] = ["auto"] * (len(levels) - 1)
-    noise.append("learn" if situation.noisy else "auto")
+    errors = [each.errors[output] for each in situation.reporting(output, levels[-1:])]
+    noise.append("learn" if situation.noisy and not (errors and all(errors)) else "auto")
     # Only the objective's bad values are drawn in, so that a gain counts in full.
-    tails = (-1, 1) if output else () if situation.strategy.compares_levels else (-1,)
+    tails = (-1, 1) if output >= len(situation.worst) else () if situation.strategy.compares_levels else (-1,)
     options = Options(tails, LINKS, KERNELS, tuple(noise), repeatable=not situation.noisy)
     return Recipe(kind, [situation.fidelity(level) for level in levels], options)
 
@@ -100,15 +105,18 @@ class Models:
         def fit() -> HierarchyModel:
             return HierarchyModel(self._growing.fit((output, *levels), data, recipe.options), recipe.fidelities)
 
-        return self._remembered((recipe.options, output, *levels), (data.x, data.s, data.y), fit)
+        return self._remembered((recipe.options, output, *levels), (data.x, data.s, data.y, data.noise), fit)
 
-    def _output(self, situation: Situation, kind: Any, levels: Sequence[int], output: int) -> Model:
+    def _output(self, situation: Situation, levels: Sequence[int], output: int, automatic: bool = False) -> Model:
+        """The model of an output at levels that report it."""
+        kind = "auto" if automatic else "ar1" if self._plain else model_kind(situation, levels, output)
         if kind == "auto":
             return self.hierarchy(situation, levels, output)
-        X, Y = tensors(observations(situation, levels, output, curves=kind == "space-time"))
+        data = observations(situation, levels, output, curves=kind == "space-time")
         if callable(kind):
-            return fit_users_model(kind, X, (Y - Y.mean()) / (spread(Y.numpy()) or 1.0), situation.seed)
-        model, key = recipe_of(situation, kind, levels).build(X, Y), (output, *levels)
+            X, Y = tensors(data)
+            return fit_users_model(kind, X, (Y - Y.mean()) / (spread(data.y) or 1.0), situation.seed)
+        model, key = recipe_of(situation, kind, levels, output).build(data), (output, *levels)
         if kind != "ar1":
             return model.fit()
         if key in self._states:
@@ -116,16 +124,25 @@ class Models:
         self._states[key] = model.fit().state_dict()
         return model
 
-    def constraints(self, situation: Situation, kind: Any, levels: Sequence[int]) -> list[Any]:
-        """A model of each constrained output, with its bounds in that model's units."""
-        kind = "auto" if callable(kind) or kind == "space-time" else kind
+    def output(
+        self, situation: Situation, levels: Sequence[int], output: int, automatic: bool = False
+    ) -> tuple[Model, Callable[[float], float]]:
+        """The model of an output at any of these levels, and the map from its values to that model's units."""
+        own = situation.levels_of(output, levels)
+        model = self._output(situation, own, output, automatic)
+        warp = model.warp if isinstance(model, HierarchyModel) else np.asarray
+        if own != list(levels):
+            model = PartialModel(model, [situation.fidelity(level) for level in own])
+        return model, lambda value: float(warp(np.array(value)))
+
+    def constraints(self, situation: Situation, levels: Sequence[int], automatic: bool = False) -> list[Any]:
+        """A model of each constrained output that has been reported, with its bounds in that model's units."""
         found: list[Constraint] = []
-        for output, limits in enumerate(situation.limits, 1):
-            model = self._output(situation, kind, levels, output)
-            lower, upper = limits
-            if isinstance(model, HierarchyModel):
-                lower, upper = (None if end is None else float(model.warp(np.array(end))) for end in limits)
-            found.append((model, lower, upper if lower is None or upper is None else max(upper, lower + 1e-9)))
+        for output, limits in enumerate(situation.limits, len(situation.worst)):
+            if situation.reporting(output, levels):
+                model, warp = self.output(situation, levels, output, automatic)
+                lower, upper = (None if end is None else warp(end) for end in limits)
+                found.append((model, lower, upper if lower is None or upper is None else max(upper, lower + 1e-9)))
         return found
 
     def success(self, situation: Situation, levels: Sequence[int]) -> Callable[[Tensor], Tensor] | None:
@@ -148,12 +165,11 @@ class Models:
         self, kind_of_criterion: type[Criterion], situation: Situation, levels: Sequence[int], **options: Any
     ) -> Criterion:
         """A criterion over these levels, with the outcome constraints and the chance of failure."""
-        kind = "ar1" if self._plain else model_kind(situation, levels)
         criterion = kind_of_criterion(
-            self._output(situation, kind, levels, 0),
-            constraints=self.constraints(situation, kind, levels),
+            self.output(situation, levels, 0)[0],
+            constraints=self.constraints(situation, levels),
             levels=[situation.fidelity(level) for level in levels],
-            X_observed=inputs(situation, situation.having("done", levels)),
+            X_observed=inputs(situation, [each for each in situation.having("done", levels) if each.inside]),
             fidelity_feature=-1,
             **options,
         )

@@ -1,7 +1,7 @@
 """Runs that need no model: the initial design, and space-filling runs while there is nothing to fit."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from mfbo.designs.internal import Pool, nest
 from mfbo.strategies.situation import Entry, Situation
@@ -11,10 +11,12 @@ def initial_design(situation: Situation) -> list[Entry]:
     """The runs of the nested initial design that are still wanted, cheapest first. It is built around added runs."""
     space = situation.space
     sizes = situation.strategy.initial_sizes(situation) if situation.initial is None else list(situation.initial)
-    counts = np.bincount([each.level for each in situation.entries if each.origin != "chosen"], minlength=len(sizes))
+    added = [each for each in situation.entries if each.origin == "added" and each.inside]
+    initial = [each for each in situation.entries if each.origin == "initial"]
+    counts = np.bincount([each.level for each in added + initial], minlength=len(sizes))
     if (counts >= sizes).all():
         return []
-    added = [each for each in situation.entries if each.origin == "added" and each.status == "done"]
+    added = [each for each in added if each.status == "done"]
     existing = [np.array([e.u for e in added if e.level == k]).reshape(-1, space.width) for k in range(len(sizes))]
     rng = np.random.default_rng([situation.seed, 0])
     wanted = []
@@ -34,7 +36,9 @@ def filler(situation: Situation, level: int, rng: np.random.Generator, rationed:
     if not len(u):
         return None
     u = u[rng.permutation(len(u))[:256]]
-    return Entry(u[cdist(u, used).min(1).argmax() if len(used) else 0], level, "pending", "chosen")
+    return Entry(
+        u[scipy.spatial.distance.cdist(u, used).min(1).argmax() if len(used) else 0], level, "pending", "chosen"
+    )
 
 
 def unfinished(situation: Situation, any_origin: bool = False) -> Entry | None:

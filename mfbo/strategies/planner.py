@@ -1,21 +1,17 @@
 """The order in which a campaign's next runs are decided."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from mfbo.acquisition.internal import Criterion, Region, best_run
 from mfbo.designs.internal import Pool
-from mfbo.kriging.threads import threads_for
-from mfbo.strategies.models import Models, inputs
-from mfbo.strategies.opening import filler, initial_design, unfinished
-from mfbo.strategies.situation import Entry, Situation
+from mfbo.strategies.opening import initial_design, unfinished
+from mfbo.strategies.situation import Entry, Situation, cost_of_result
 
-SAME_SPOT, NEIGHBOURHOOD = 1e-4, 0.02
-"""In units of the box: how far any run keeps from earlier ones, and how far one that a strategy makes `instead`."""
+if TYPE_CHECKING:  # it imports torch, as the chooser does, which the initial design can do without
+    from mfbo.strategies.models import Models
 
 
 @dataclass
@@ -27,101 +23,38 @@ class Plan:
     problems: list[str] = field(default_factory=list)
 
 
-def plan(situation: Situation, count: int, models: Models) -> Plan:
+def plan(situation: Situation, count: int, models: Callable[[], "Models"]) -> Plan:
     """Up to `count` runs. They depend on the situation alone."""
-    result, chooser = Plan(), None
-    opening = initial_design(situation)
-    with threads_for(len(situation.entries)):
-        while len(result.runs) < count and situation.prices[-1] <= situation.remaining:
-            rng = np.random.default_rng([situation.seed, 1, len(situation.entries)])
-            entry = next((each for each in opening if situation.permitted(each.u[None])[0, each.level]), None)
-            if entry is None and situation.finishes:
-                entry = unfinished(situation)
-            if entry is None:
-                entry = situation.strategy.without_criterion(situation, rng)
-            if entry is None:
-                chooser = chooser or _Chooser(situation, models, result)
-                entry = chooser.choose(situation, rng)
-            if entry is None:
-                break
-            opening = [each for each in opening if each is not entry]
-            result.runs.append(entry)
-            situation = situation.after(entry)
+    result, opening, chooser = Plan(), None, None
+    while len(result.runs) < count and situation.prices[-1] <= situation.remaining and not _used_up(situation):
+        opening = initial_design(situation) if opening is None else opening
+        rng = np.random.default_rng([situation.seed, 1, len(situation.entries)])
+        entry = next((each for each in opening if situation.permitted(each.u[None])[0, each.level]), None)
+        if entry is None and situation.finishes:
+            entry = unfinished(situation)
+        if entry is None:
+            entry = situation.strategy.without_criterion(situation, rng)
+        if entry is None:
+            from mfbo.strategies.chooser import Chooser
+
+            chooser = chooser or Chooser(situation, models())
+            entry = chooser.choose(situation, rng)
+            result.dropped, result.problems = chooser.dropped, chooser.problems
+        if entry is None:
+            break
+        opening = [each for each in opening if each is not entry]
+        result.runs.append(entry)
+        situation = situation.after(entry)
     return result
 
 
-class _Chooser:
-    """Fits the models once, and then picks runs by the strategy's criterion."""
-
-    def __init__(self, situation: Situation, models: Models, result: Plan) -> None:
-        self._result, self._criterion = result, None
-        strategy = situation.strategy
-        self._levels = strategy.levels(situation)
-        self._waiting = len(situation.having("done", self._levels)) < 2
-        if self._waiting:
-            return
-        for fallback in (False, True):
-            try:
-                if not fallback:
-                    result.dropped = strategy.useless_levels(situation, models)
-                    self._levels = [level for level in self._levels if level not in (result.dropped or ())]
-                self._criterion = strategy.criterion(
-                    situation, Models(plain=True) if fallback else models, self._levels
-                )
-                return
-            except Exception as error:  # noqa: BLE001 (a user's model can raise anything; the error is reported)
-                instead = "space-filling runs" if fallback else "the AR1 model"
-                result.problems.append(
-                    f"A model fit failed ({type(error).__name__}: {error}). Going on with {instead}."
-                )
-
-    def choose(self, situation: Situation, rng: np.random.Generator) -> Entry | None:
-        if self._criterion is not None:
-            if (entry := situation.strategy.trial_run(situation, self._levels)) is not None:
-                return entry
-            try:
-                entry = self._best(self._criterion, situation, rng, rationed=True)
-                if entry is None and not situation.having("pending"):
-                    entry = self._best(self._criterion, situation, rng, rationed=False)
-                if entry is not None or situation.having("pending"):
-                    return entry
-            except (FloatingPointError, torch.linalg.LinAlgError) as error:
-                self._result.problems.append(
-                    f"The search for a run failed ({error}). Going on with space-filling runs."
-                )
-                self._criterion = None
-        return self._without_model(situation, rng)
-
-    def _without_model(self, situation: Situation, rng: np.random.Generator) -> Entry | None:
-        first = 0 if situation.climbs else situation.top
-        if self._waiting and situation.having("pending"):  # results are on their way, so spend little until then
-            return filler(situation, 0 if situation.climbs else self._levels[0], rng)
-        return (unfinished(situation, any_origin=True) if situation.climbs else None) or filler(situation, first, rng)
-
-    def _best(
-        self, criterion: Criterion, situation: Situation, rng: np.random.Generator, rationed: bool
-    ) -> Entry | None:
-        whole = situation.finishes  # the criterion picks a design, to take all the way up
-        criterion.set_X_pending(inputs(situation, situation.having("pending", None if whole else self._levels)))
-
-        def allowed(x: Tensor, radius: float) -> Tensor:
-            mask = situation.permitted(x.numpy(), rationed and not whole) & ~situation.near_repeats(x.numpy(), radius)
-            if whole:
-                mask[:, -1] = mask[np.arange(len(mask)), _next_levels(situation, x.numpy())]
-            return torch.from_numpy(mask[:, self._levels])
-
-        space = situation.space
-        domain = torch.from_numpy(space.u) if isinstance(space, Pool) else Region(space)
-        found = best_run(criterion, domain, rng, partial(allowed, radius=SAME_SPOT))
-        if found is not None and (other := situation.strategy.instead(situation, criterion, found[2])):
-            found = best_run(other, domain, rng, partial(allowed, radius=NEIGHBOURHOOD)) or found
-        if found is None:
-            return None
-        u = found[0].numpy() + 0.0
-        level = int(_next_levels(situation, u[None])[0]) if whole else self._levels[found[1]]
-        return Entry(u, level, "pending", "chosen")
-
-
-def _next_levels(situation: Situation, designs: np.ndarray) -> np.ndarray:
-    above = {key: each.level + 1 for key, each in situation.highest().items()}
-    return np.array([min(above.get(row.tobytes(), 0), situation.top) for row in designs + 0.0], dtype=int)
+def _used_up(situation: Situation) -> bool:
+    """Whether no run is permitted, where that can be seen without a model."""
+    space = situation.space
+    if isinstance(space, Pool) and len(space.u) <= len(situation.entries):
+        closed = {each.u.tobytes() for each in situation.entries if each.level == situation.top}
+        return not situation.permitted(space.u)[[u.tobytes() not in closed for u in space.u]].any()
+    if situation.climbs and cost_of_result(situation.prices, True) > situation.remaining:  # no new design can start
+        begun = np.array([each.u for each in situation.entries]).reshape(-1, space.width)
+        return not situation.permitted(begun).any()
+    return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,14 +12,13 @@ from mfbo.designs.internal import SAMPLERS, Array, Pool
 from mfbo.models.internal import spread
 from mfbo.strategies.models import Models
 from mfbo.strategies.situation import Situation
-from mfbo.surrogate import HierarchyModel
 
 SAMPLED, CONTENDERS, DRAWS = 2048, 256, 1000
 
 
-def levels_with_runs(situation: Situation) -> list[int]:
-    """Those with a finished run, and the top."""
-    return sorted({situation.top, *(each.level for each in situation.having("done"))})
+def levels_with_runs(situation: Situation, output: int = 0) -> list[int]:
+    """Those with a value of this output, and the top."""
+    return sorted({situation.top, *(each.level for each in situation.reporting(output))})
 
 
 def estimates(situation: Situation, models: Models, u: Array, levels: Sequence[int]) -> Array:
@@ -29,27 +29,32 @@ def estimates(situation: Situation, models: Models, u: Array, levels: Sequence[i
 
 def looks_noisy(situation: Situation, models: Models) -> bool:
     """Whether the top level's runs show noise. A jump looks the same, so this only prompts the user."""
-    if len(situation.having("done", [situation.top])) < 5:
+    if len(situation.reporting(0, [situation.top])) < 5:
         return False
     return models.hierarchy(situation, levels_with_runs(situation)).fits[-1].solved.fitted.hyper.noise > 0
 
 
-def correlation_with_top(situation: Situation, models: Models, level: int) -> float | None:
-    top, own = situation.having("done", [situation.top]), situation.having("done", [level])
-    if level == situation.top or len(top) < 3 or len(own) < 3:
-        return None
+def beside_top(situation: Situation, models: Models, level: int) -> tuple[Array, Array, np.ndarray]:
+    """A level's values and the top's at the top level's designs, and where the former are runs and no predictions."""
+    top, own = situation.reporting(0, [situation.top]), situation.reporting(0, [level])
+    if level == situation.top or not top or len(own) < 3:
+        return np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool)
     values = estimates(replace(situation, noisy=False), models, np.array([each.u for each in top]), [level])
     seen = {each.u.tobytes(): each.values[0] for each in own}
     values = np.array([seen.get(each.u.tobytes(), value) for each, value in zip(top, values, strict=True)])
-    targets = np.array([each.values[0] for each in top])
-    return float(np.corrcoef(values, targets)[0, 1]) if spread(values) and spread(targets) else None
+    return values, np.array([each.values[0] for each in top]), np.array([each.u.tobytes() in seen for each in top])
+
+
+def correlation_with_top(situation: Situation, models: Models, level: int) -> float | None:
+    values, targets, _ = beside_top(situation, models, level)
+    return float(np.corrcoef(values, targets)[0, 1]) if len(values) > 2 and spread(values) and spread(targets) else None
 
 
 @torch.no_grad()
 def worth_of(situation: Situation, models: Models, level: int) -> float | None:
     """How many times wider the top level's error bars would be without a level's runs, over the whole space."""
     levels = levels_with_runs(situation)
-    if level not in levels[:-1] or len(situation.having("done", [situation.top])) < 3:
+    if level not in levels[:-1] or len(situation.reporting(0, [situation.top])) < 3:
         return None
     model = models.hierarchy(situation, levels)
     runs, probes = model.train_inputs[0], torch.from_numpy(situation.typical_designs())
@@ -80,7 +85,7 @@ def expected_gain(situation: Situation, models: Models, incumbent: Array, value:
     u = _open_designs(situation, incumbent, rng)
     if not len(u):
         return 0.0
-    model, constraints = models.hierarchy(situation, levels), models.constraints(situation, "auto", levels)
+    model, constraints = models.hierarchy(situation, levels), models.constraints(situation, levels, automatic=True)
     best, success = float(model.warp(np.array(value))), models.success(situation, levels)
     chances = np.ones(len(u)) if success is None else success(torch.from_numpy(u))[:, -1].exp().numpy()
     mean, deviation = _marginals(model, u)
@@ -113,12 +118,12 @@ def _open_designs(situation: Situation, incumbent: Array, rng: np.random.Generat
     return u[[row.tobytes() not in keys for row in u + 0.0]]
 
 
-def _marginals(model: HierarchyModel, u: Array) -> tuple[Tensor, Tensor]:
+def _marginals(model: Any, u: Array) -> tuple[Tensor, Tensor]:
     distribution = model.target()(torch.from_numpy(u).unsqueeze(1))
     return distribution.mean[:, 0], distribution.covariance_matrix[:, 0, 0].sqrt()
 
 
-def _draws(model: HierarchyModel, u: Array, rng: np.random.Generator) -> Array:
+def _draws(model: Any, u: Array, rng: np.random.Generator) -> Array:
     """`DRAWS x q` joint draws of the warped top level."""
     distribution = model.target()(torch.from_numpy(u))
     variances, directions = np.linalg.eigh(distribution.covariance_matrix.numpy())

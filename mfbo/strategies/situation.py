@@ -1,5 +1,6 @@
 """What a strategy decides from, and the rules that bind every strategy."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -35,8 +36,11 @@ class Entry:
 
     Attributes:
         u: The design's features.
-        values: The objective, to be maximised, then the constrained outputs; empty unless the run is done.
-        curve: The objective at the iterations up to the level's checkpoint, if the run returned them.
+        values: The objectives, to be maximised, then the constrained outputs; NaN for one that it did not report.
+            Empty unless the run is done.
+        errors: The standard error of each value, or zero.
+        curves: Each objective at the iterations up to the level's checkpoint, if the run returned them.
+        inside: Whether the design is in the search space.
     """
 
     u: Array
@@ -44,7 +48,9 @@ class Entry:
     status: Status
     origin: Origin
     values: Sequence[float] = ()
-    curve: Sequence[float] = ()
+    errors: Sequence[float] = ()
+    curves: Sequence[Sequence[float]] = ()
+    inside: bool = True
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,7 @@ class Situation:
     Attributes:
         prices: The stated cost of each level, which the budget must cover.
         costs: The expected cost of each level, which measured costs correct.
+        worst: For each objective, the worst acceptable value if there is one.
         limits: The bounds on each constrained output.
         initial: The size of the initial design at each level, if the user chose it.
     """
@@ -66,6 +73,7 @@ class Situation:
     budget: float
     remaining: Fraction
     entries: Sequence[Entry]
+    worst: Sequence[float | None]
     limits: Sequence[tuple[float | None, float | None]]
     chained: bool
     checkpoints: Sequence[int] | None
@@ -100,6 +108,19 @@ class Situation:
 
     def having(self, status: Status, levels: Sequence[int] | None = None) -> list[Entry]:
         return [each for each in self.entries if each.status == status and (levels is None or each.level in levels)]
+
+    def reporting(self, output: int, levels: Sequence[int] | None = None) -> list[Entry]:
+        """The finished runs that have a value of this output."""
+        return [each for each in self.having("done", levels) if not math.isnan(each.values[output])]
+
+    def levels_of(self, output: int, levels: Sequence[int]) -> list[int]:
+        """Those of `levels` that a model of this output covers: all but the cheap ones that never report it."""
+        with_values = {each.level for each in self.reporting(output, levels)}
+        silent = {each.level for each in self.having("done", levels)} - with_values
+        if not silent:
+            return list(levels)
+        lowest = min(with_values, default=levels[-1])
+        return [level for level in levels[:-1] if level not in silent and level >= lowest] + [levels[-1]]
 
     def highest(self) -> dict[bytes, Entry]:
         """Each design's run at its highest level so far, by the bytes of its features."""

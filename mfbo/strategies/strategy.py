@@ -66,11 +66,11 @@ class Strategy(ABC):
 
 def single_level_size(situation: Situation) -> int:
     affordable = situation.budget / float(cost_of_result(situation.prices, situation.climbs))
-    return max(1, min(2 * len(situation.space.names) + 2, 10, int(affordable / 2)))
+    return max(1, min(2 * situation.space.dimension + 2, 10, int(affordable / 2)))
 
 
 def nested_sizes(situation: Situation, top_size: int) -> list[int]:
-    prices, dim = [float(price) for price in situation.prices], len(situation.space.names)
+    prices, dim = [float(price) for price in situation.prices], situation.space.dimension
     allowance = min(float(cost_of_result(situation.prices, situation.climbs)), situation.budget / 8)
     sizes = [top_size]
     for level in reversed(range(situation.top)):

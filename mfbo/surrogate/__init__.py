@@ -10,6 +10,7 @@ from mfbo.surrogate.growing import Growing, HierarchyModel
 from mfbo.surrogate.inputs import Inputs
 from mfbo.surrogate.recipe import Recipe, tensors
 from mfbo.surrogate.runs import Runs
+from mfbo.surrogate.summary import validation_words
 from mfbo.surrogate.surrogate import Surrogate, contents, surrogate_of
 
 __all__ = [
@@ -25,4 +26,5 @@ __all__ = [
     "contents",
     "surrogate_of",
     "tensors",
+    "validation_words",
 ]

@@ -1,9 +1,7 @@
 """A fitted surrogate as JSON. It holds the runs and every fitted number, so that loading fits nothing."""
 
 import json
-import os
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +16,7 @@ from mfbo.surrogate.ensemble import Ensemble, LevelDraws
 from mfbo.surrogate.fitted import FittedRuns
 from mfbo.surrogate.inputs import Inputs
 from mfbo.surrogate.kernels import family_of
-from mfbo.surrogate.recipe import Predictor, Recipe, SingleModel, tensors
+from mfbo.surrogate.recipe import Predictor, Recipe, SingleModel
 from mfbo.surrogate.runs import Runs
 from mfbo.surrogate.warps import WARPS
 
@@ -117,23 +115,8 @@ def _from_content(content: dict[str, Any]) -> FittedRuns:
     if recipe.kind == "auto":
         predictor = Ensemble(recipe.indexed(data), list(map(_level_from, content["model"])))
     else:
-        model = recipe.build(*tensors(data))
+        model = recipe.build(data)
         model.load_state_dict({name: torch.tensor(np.array(value)) for name, value in content["model"].items()})
         predictor = SingleModel(model.eval(), recipe.fidelities)
     runs = Runs(inputs, content["output"], content["levels"], content["numbers"], content["lacking"], data)
     return FittedRuns(runs, recipe, predictor)
-
-
-def write(text: str, path: Path) -> None:
-    """Replace a file in one step, so that an interruption leaves the old one whole."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path}: the folder {path.parent} does not exist.")
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

@@ -63,7 +63,7 @@ class Growing:
                 moment = max(moment, _last_renewal(data, level))
                 then = _thinned(data[np.arange(moment)], level, FITTED_ROWS)
                 digest.update(repr((options.tails, options.links, options.kernels, options.noise[level])).encode())
-                digest.update(b"".join(part.tobytes() for part in (then.x, then.s, then.y)))
+                digest.update(b"".join(part.tobytes() for part in (then.x, then.s, then.y, then.noise)))
                 key = name[: len(name) - count + level + 1]
                 if key not in self._known or self._known[key][0] != digest.digest():
                     conditioned = [chain.given(then) for chain in chains]

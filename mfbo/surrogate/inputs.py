@@ -1,20 +1,27 @@
 """A surrogate's inputs: finding them in the training tables, and encoding any table as features."""
 
-import math
 import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from mfbo.designs.internal import MAX_FEATURES, Box, Categorical, Real, Variable
+from mfbo.designs.internal import MAX_FEATURES, Box, Categorical, Real, Variable, two_readings
 from mfbo.kriging.correlations import Array
-from mfbo.surrogate.columns import Table, as_number, is_missing, read_table
-
-LABEL_ROWS = 8
-"""From this many rows on, text that differs in nearly every row is a label and no category."""
+from mfbo.tables.internal import (
+    LABEL_ROWS,
+    Table,
+    as_number,
+    as_table,
+    categories,
+    category,
+    is_categorical,
+    is_missing,
+    mostly_distinct,
+)
 
 
 @dataclass(frozen=True)
@@ -58,9 +65,15 @@ class Inputs:
                     raise ValueError(f"{table.place(name, int(columns[-1].argmin()))}: the value must be positive.")
         return np.column_stack(columns)
 
+    def doubts(self, table: Table, designs: Array) -> Iterator[str]:
+        """A warning for each input whose numbers were read as positions, and could be its categories as well."""
+        for (name, variable), column in zip(self.variables.items(), designs.T, strict=True):
+            if self.positions and not table.named and isinstance(variable, Categorical):
+                yield from islice(filter(None, (two_readings(name, variable, each) for each in np.unique(column))), 1)
+
     def design(self, x: Any) -> Array:
         """The same for one design."""
-        designs = self.designs(read_table(x, "`x`", self.names))
+        designs = self.designs(as_table(x, "`x`", self.names))
         if len(designs) != 1:
             raise ValueError(f"`x` must be one design with {len(self.names)} values, got {len(designs)} rows.")
         return designs[0]
@@ -87,13 +100,8 @@ def renamed(table: Table, names: Sequence[str]) -> Table:
     return replace(table, columns=dict(zip(names, table.columns.values(), strict=True)), declared=declared)
 
 
-def _category(value: Any) -> Any:
-    """Spaces around a word, which spreadsheets hide, do not make another category."""
-    return value.strip() if isinstance(value, str) else value
-
-
 def _positions(table: Table, name: str, choices: Sequence[Any], by_position: bool) -> Array:
-    known = {_category(choice): position for position, choice in enumerate(choices)}
+    known = {category(choice): position for position, choice in enumerate(choices)}
     # A table in which every category happens to be a number stores them as numbers.
     known = {as_number(choice): position for choice, position in known.items()} | known
     if by_position:
@@ -103,9 +111,9 @@ def _positions(table: Table, name: str, choices: Sequence[Any], by_position: boo
     for row, value in enumerate(table.columns[name].tolist()):
         if is_missing(value):
             raise ValueError(f"{table.place(name, row)}: the value is missing. Correct it, or remove the row.")
-        if not isinstance(value, str | numbers.Real) or _category(value) not in known:
+        if not isinstance(value, str | numbers.Real) or category(value) not in known:
             raise ValueError(f"{table.place(name, row)}: {value!r} is not one of the categories {list(choices)}.")
-        positions[row] = known[_category(value)]
+        positions[row] = known[category(value)]
     return positions
 
 
@@ -130,7 +138,7 @@ def find_inputs(tables: Sequence[Table]) -> tuple[Inputs, list[Table], list[list
     constants = {}
     for name in names:
         having = [table for table, absent in zip(tables, lacking, strict=True) if name not in absent]
-        if _is_categorical(name, having):
+        if is_categorical(name, having):
             values = _categories(name, having)
             variable: Variable | None = Categorical(values) if len(values) > 1 else None
         else:
@@ -148,31 +156,12 @@ def find_inputs(tables: Sequence[Table]) -> tuple[Inputs, list[Table], list[list
     return inputs, tables, lacking
 
 
-def _is_categorical(name: str, tables: Sequence[Table]) -> bool:
-    """Text is a category, unless it is a column of numbers that was stored as text or has a typo."""
-    if any(name in table.declared for table in tables):
-        return True
-    text = [table.columns[name] for table in tables if table.columns[name].dtype != float]
-    if not text:
-        return False
-    values = {value for column in text for value in column.tolist() if isinstance(value, str | numbers.Real)}
-    numeric = [number for value in values if math.isfinite(number := as_number(str(value).replace(",", ".")))]
-    measured = len(text) < len(tables) or len(numeric) >= LABEL_ROWS or any(number % 1 for number in numeric)
-    return not (measured and 2 * len(numeric) > len(values))
-
-
 def _categories(name: str, tables: Sequence[Table]) -> list[Any]:
-    found = set()
-    for table in tables:
-        for row, value in enumerate(table.columns[name].tolist()):
-            if is_missing(value) or not isinstance(value, str | numbers.Real):
-                fault = "the value is missing" if is_missing(value) else f"{value!r} is neither a number nor text"
-                raise ValueError(f"{table.place(name, row)}: {fault}. Correct it, or drop the row or the column.")
-            found.add(_category(value))
+    found = categories(name, tables)
     largest = max(tables, key=len)
-    if len(largest) >= LABEL_ROWS and len(set(largest.columns[name].tolist())) > 0.9 * len(largest):
+    if len(largest) >= LABEL_ROWS and mostly_distinct(largest.columns[name]):
         raise ValueError(
             f"{largest.title}, column {name!r}: nearly every row has another text, such as "
             f"{largest.columns[name].tolist()[0]!r} in row 0. That is a label and no input, so drop the column."
         )
-    return sorted(found, key=str)
+    return found

@@ -99,7 +99,7 @@ class LevelFit:
     def given(self, rows: Observations, below: Sequence["LevelFit"]) -> "LevelFit":
         """The same form and hyperparameters, conditioned on other rows. The link must be linear."""
         old, solved_below = self.solved.level, tuple(each.solved for each in below)
-        same_rows = np.array_equal(rows.x, self.rows.x) and np.array_equal(rows.y, self.rows.y)
+        same_rows = all(np.array_equal(getattr(rows, part), getattr(self.rows, part)) for part in ("x", "y", "noise"))
         if same_rows and solved_below == old.below:
             return self
         warp = self.form.warp.moved(1.0, 0.0, rows.y) if len(rows) else self.form.warp  # to hold for new extremes

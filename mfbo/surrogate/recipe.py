@@ -55,8 +55,11 @@ class Recipe:
         """Sorted observations, with positions in `fidelities` for `s`."""
         return replace(data, s=np.searchsorted(self.fidelities, data.s)).distinct()[0]
 
-    def build(self, X: Tensor, Y: Tensor, **options: Any) -> MultiFidelityGP:
-        """The BoTorch model of `n x (d+1)` inputs and `n x 1` outputs, not yet fitted. `"auto"` gives plain AR1."""
+    def build(self, data: Observations, **options: Any) -> MultiFidelityGP:
+        """The BoTorch model, not yet fitted. `"auto"` gives plain AR1."""
+        X, Y = tensors(data)
+        if data.noise.any():
+            options["train_Yvar"] = torch.from_numpy(data.noise).unsqueeze(-1)
         if self.kind == "space-time":
             return models.SpaceTimeGP(X, Y, final_time=self.fidelities[-1], **options)
         options |= {"levels": self.fidelities, "noise": list(self.options.noise)}
@@ -66,7 +69,7 @@ class Recipe:
 
     def fit(self, data: Observations) -> Predictor:
         if self.kind != "auto":
-            return SingleModel(self.build(*tensors(data)).fit(), self.fidelities)
+            return SingleModel(self.build(data).fit(), self.fidelities)
         data = self.indexed(data)
         try:
             with threads_for(len(data)):

@@ -10,8 +10,8 @@ import numpy as np
 from mfbo.designs.internal import Box, Categorical, Real
 from mfbo.kriging.correlations import Array
 from mfbo.models.internal import MAX_ROWS, Observations, match_rows
-from mfbo.surrogate.columns import Table, as_number, read_table
 from mfbo.surrogate.inputs import Inputs, find_inputs
+from mfbo.tables.internal import Table, as_number, as_table
 
 FAR = 0.5
 """A design is far outside the data once it is this share of an input's range beyond it."""
@@ -77,14 +77,14 @@ def _per_level(X: Any, y: Any) -> tuple[Sequence[Any], Sequence[Any]]:
 
 def _read_level(X: Any, y: Any, level: str) -> tuple[Table, Table]:
     """A level's designs, and its outputs as a table of one column."""
-    table = read_table(X, f"`X` of level {level}")
+    table = as_table(X, f"`X` of level {level}")
     if isinstance(y, str):
         if y not in table.columns:
             raise ValueError(f"{table.title} has no column {y!r}. Its columns are {list(table.columns)}.")
         outputs = replace(table, columns={y: table.columns[y]})
         table = replace(table, columns={name: values for name, values in table.columns.items() if name != y})
     else:
-        outputs = read_table(y, f"`y` of level {level}")
+        outputs = as_table(y, f"`y` of level {level}")
     if not len(table):
         raise ValueError(f"{table.title} has no rows or no inputs. Give at least one run, or leave the level out.")
     if len(outputs.columns) != 1:

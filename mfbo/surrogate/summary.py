@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from mfbo.models import CrossValidation
 from mfbo.models.internal import Solved
 from mfbo.surrogate.ensemble import Ensemble, LevelDraws
 from mfbo.surrogate.fitted import FittedRuns
@@ -31,6 +32,15 @@ def describe(fitted: FittedRuns) -> str:
         lines.append(f"level {runs.levels[index]}: {len(fitted.outputs(index))} runs")
         lines += [f"  {name:<8}{text}" for name, text in facts.items() if text]
     return "\n".join(lines)
+
+
+def validation_words(found: CrossValidation) -> str:
+    count, inside = len(found.observed), round(found.coverage() * len(found.observed))
+    share = f"That explains {found.q2:.1%} of their variance." if found.q2 > 0 else "That is no better than their mean."
+    return (
+        f"Each of the {count} most accurate runs was predicted without it. The typical error (root mean square) is "
+        f"{found.rmse:.3g}. {share} The 95% interval held {inside} of the {count}."
+    )
 
 
 def _link(solved: Solved, below: str) -> str:

@@ -11,13 +11,13 @@ from mfbo.kriging.correlations import Array
 from mfbo.models.internal import NOISES, Folds, one_of, per_level
 from mfbo.surrogate import files
 from mfbo.surrogate.choice import Options
-from mfbo.surrogate.columns import read_table
 from mfbo.surrogate.fitted import FittedRuns
 from mfbo.surrogate.kernels import KERNELS
 from mfbo.surrogate.recipe import Recipe
 from mfbo.surrogate.runs import check_repeats, far_outside, read_runs
 from mfbo.surrogate.summary import describe
 from mfbo.surrogate.validation import SurrogateValidation, cross_validate
+from mfbo.tables.internal import as_table, write_whole
 
 TAILS = {"auto": (-1, 1), "none": ()}
 LINKS = {"auto": ("linear", "nonlinear"), "linear": ("linear",), "nonlinear": ("nonlinear",)}
@@ -93,9 +93,9 @@ class Surrogate:
     def _predict(self, X: Any, level: int | str | None, probabilities: tuple[float, ...]) -> Array:
         fitted, index = contents(self), self._position(level)
         inputs = fitted.runs.inputs
-        table = read_table(X, "`X`", inputs.names)
+        table = as_table(X, "`X`", inputs.names)
         designs = inputs.designs(table, fitted.runs.lacking[index])
-        _warn(far_outside(inputs, table, designs), stacklevel=4)
+        _warn([*far_outside(inputs, table, designs), *inputs.doubts(table, designs)], stacklevel=4)
         return fitted.predict(inputs.box.encode(designs), index, probabilities)
 
     def _position(self, level: int | str | None) -> int:
@@ -140,7 +140,7 @@ class Surrogate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the runs and the fit to a JSON file."""
-        files.write(files.to_text(contents(self)), Path(path))
+        write_whole(files.to_text(contents(self)).encode(), Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Surrogate":

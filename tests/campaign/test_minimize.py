@@ -15,7 +15,7 @@ LINE = {"bounds": [(0, 1)], "costs": [0.1, 0.9], "budget": 5, "seed": 0, "progre
 
 def test_the_bar_shows_the_cost_and_the_best_value(capsys):
     result = mfbo.minimize(FORRESTER, **{**LINE, "progress": True})
-    last = capsys.readouterr().err.split("\r")[-1]
+    last = capsys.readouterr().err.splitlines()[-1]
     assert f"cost {result.cost:.4g} of 5" in last
     assert f"best {result.fun:.6g}" in last
 

@@ -1,4 +1,6 @@
+import itertools
 import multiprocessing
+import os
 import shutil
 import signal
 import sqlite3
@@ -7,12 +9,14 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mfbo
 from mfbo.models import RecursiveAR1GP
 from tests.helpers import FORRESTER, drive
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 LINE = {"bounds": [(0, 1)], "costs": [0.1, 0.9], "budget": 5, "seed": 0}
 POOL = {"candidates": np.linspace(0, 1, 300)[:, None], "costs": [0.1, 0.9], "seed": 0}
 
@@ -51,7 +55,7 @@ def execute(path, statement):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "Upgrade mfbo"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "Upgrade mfbo"),
         (lambda path: execute(path, "PRAGMA application_id = 7"), "something else"),
         (lambda path: execute(path, "DELETE FROM runs WHERE key = 2"), "damaged"),
         (lambda path: execute(path, "DROP TABLE runs"), "damaged"),
@@ -84,8 +88,8 @@ def test_loading_creates_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_version_1_file_opens_whole(tmp_path):
-    campaign = mfbo.Campaign.load(shutil.copy(Path(__file__).parents[1] / "fixtures" / "campaign-v1.db", tmp_path))
+def test_a_version_1_file_opens_whole(old):
+    campaign = mfbo.Campaign.load(old)
     first, failed, added = campaign.result().history
     assert (first.outputs, first.curve, first.cost) == ({"drag": 1.5, "lift": 2.0}, (2.5, 1.5), 1.75)
     assert (failed.status, failed.reason, failed.level_name) == ("failed", "diverged", "short")
@@ -93,6 +97,69 @@ def test_a_version_1_file_opens_whole(tmp_path):
     assert (campaign.result().fun, campaign.budget, [trial.id for trial in campaign.pending()]) == (0.25, 60, [2])
     (trial,) = campaign.ask()
     assert trial.params["span"] + trial.params["ribs"] <= 5
+
+
+@pytest.fixture
+def old(tmp_path):
+    return Path(shutil.copy(FIXTURES / "campaign-v1.db", tmp_path))
+
+
+def version_of(path):
+    with closing(sqlite3.connect(path)) as connection:
+        return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_a_version_1_file_is_migrated_by_its_first_write_and_not_before(old):
+    campaign = mfbo.Campaign.load(old)
+    before, pending = campaign.result().history, campaign.pending()
+    with pytest.raises(ValueError, match="must be a number"):
+        campaign.tell(2, ["high", 1])
+    assert old.read_bytes() == (FIXTURES / "campaign-v1.db").read_bytes()
+    campaign.budget = 70
+    assert (version_of(old), mfbo.Campaign.load(old).result().history, campaign.pending()) == (2, before, pending)
+    campaign.remove(1)
+    assert campaign.ask()[0].id == 4
+
+
+def migrate_and_die(path, statement):
+    """Be killed just before this SQL statement, counted from zero. The tiny cache puts changed pages in the file."""
+    connect, count = sqlite3.connect, itertools.count()
+
+    def traced(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.execute("PRAGMA cache_size = 1")
+        connection.set_trace_callback(lambda _: next(count) == statement and os.kill(os.getpid(), signal.SIGKILL))
+        return connection
+
+    campaign, sqlite3.connect = mfbo.Campaign.load(path), traced
+    campaign.tell(2, [0.5, 2.0])
+
+
+def test_a_kill_at_any_statement_of_the_migration_loses_nothing(old):
+    history, pending = mfbo.Campaign.load(old).result().history, mfbo.Campaign.load(old).pending()
+    for statement in itertools.count():
+        process = start(old, statement, target=migrate_and_die)
+        process.join()
+        if not process.exitcode:
+            break
+        assert process.exitcode == -signal.SIGKILL
+        campaign = mfbo.Campaign.load(old)
+        assert (version_of(old), campaign.result().history, campaign.pending()) == (1, history, pending)
+    assert (statement > 15, version_of(old), len(mfbo.Campaign.load(old).result().history)) == (True, 2, 4)
+
+
+def test_a_pool_whose_names_or_labels_were_unknown_carries_on_as_it_was_stored(tmp_path):
+    frame = pd.DataFrame({"id": [1, 2, 3], "a": [0.5, 0.2, 0.9]})
+    options = {"costs": [1], "path": tmp_path / "a.db", "progress": False}
+    mfbo.minimize(lambda x: x[1], candidates=frame.to_numpy(), budget=1, **options)
+    assert mfbo.minimize(lambda x: x[1], candidates=frame, budget=3, **options).x.tolist() == [2, 0.2]
+
+
+def test_a_share_path_opens_or_gets_its_true_cause(path):
+    assert len(mfbo.Campaign.load(f"/{path}").pending()) == 1
+    if os.name != "nt":
+        with pytest.raises(mfbo.CampaignFileError, match="Windows share path"):
+            mfbo.Campaign(**LINE, path=r"\\server\share\wing.db")
 
 
 def work(path, log, budget):
@@ -108,11 +175,11 @@ def work(path, log, budget):
             abandoned = []
 
 
-def start(*arguments):
+def start(*arguments, target=work):
     # A fork server that has imported torch starts a process in milliseconds.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["mfbo.strategies.planner", __name__])
-    process = context.Process(target=work, args=arguments)
+    context.set_forkserver_preload(["mfbo.strategies.chooser", __name__])
+    process = context.Process(target=target, args=arguments)
     process.start()
     return process
 

@@ -8,39 +8,11 @@ from pathlib import Path
 import pytest
 
 import mfbo
-from mfbo.cli.main import main
+from tests.cli.conftest import PROBLEM
 from tests.helpers import FORRESTER
 
-PROBLEM = """budget = 8
-levels = ["coarse", "=fine"]
-costs = [0.1, 1]
-objective = "drag"
-seed = 0
-
-[variables]
-"höhe" = [0, 2000]
-ribs = {low = 1, high = 6, integer = true}
-skin = {choices = ["wood", "1e3"]}
-
-[constraints]
-lift = {min = -1}
-"""
 RUNS = "höhe,ribs,skin,level,drag,lift\n0.5,2,wood,coarse,1.5,-0.25\n1234.5,3,1e3,=fine,-2e-3,4\n"
 EXPECTED = [([0.5, 2, 0], 0, {"drag": 1.5, "lift": -0.25}), ([1234.5, 3, 1], 1, {"drag": -0.002, "lift": 4})]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command in a folder that holds a new campaign `p.db`, and return its exit code and output."""
-
-    def run(command):
-        code = main(shlex.split(command))
-        return code, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    Path("p.toml").write_text(PROBLEM, encoding="utf-8")
-    assert run("init p.toml")[0] == 0
-    return run
 
 
 def stored(path="p.db"):
@@ -66,9 +38,9 @@ def test_a_whole_campaign_from_the_shell(run):
 @pytest.mark.parametrize(
     ("command", "code", "message"),
     [
-        ("tell p.db 0 1.5", 2, "lacks 'lift'"),
+        ("tell p.db 0 1.5 Lift=2", 2, "lacks 'lift'"),
         ("tell p.db 0 1,5 lift=2", 2, "'1,5' is not a number"),
-        ("tell p.db 0 1 weight=2", 2, "each of: drag, lift"),
+        ("tell p.db 0 1 drag=2", 2, "each of: drag, lift"),
         ("tell p.db 9 1 lift=2", 2, "Trial 9"),
         ("tell p.db 0", 2, "--failed"),
         ("status missing.db", 5, "Check the path"),
@@ -87,16 +59,17 @@ def test_a_mistake_gets_one_line_and_changes_nothing(run, command, code, message
     assert message in error
 
 
-def test_help_tell_and_status_do_not_import_torch(run):
+def test_help_tell_status_and_asks_that_need_no_model_do_not_import_torch(run):
     run("ask p.db")
     script = """
 import contextlib, sys
 from mfbo.cli.main import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
-print(main(["tell", "p.db", "0", "-1e-3", "lift=2"]), main(["status", "p.db"]), "torch" in sys.modules)
+commands = ["tell p.db 0 -1e-3 lift=2", "status p.db", "ask p.db", "budget p.db 1.1", "ask p.db"]
+print([main(command.split()) for command in commands], "torch" in sys.modules)
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("0 0 False\n")
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("[0, 0, 0, 0, 4] False\n")
 
 
 @pytest.mark.parametrize(
@@ -128,7 +101,7 @@ def test_tables_as_people_save_them(run, saved):
         (RUNS + "1,2.5,wood,coarse,1,1\n", "line 4: ribs must be a whole number"),
         (RUNS + "1,2,iron,coarse,1,1\n", "line 4: skin must be one of"),
         (RUNS + "1,2,wood,medium,1,1\n", "line 4: level must be one of"),
-        (RUNS + "1,2,wood,coarse,1\n", "line 4: lift is empty"),
+        (RUNS + ",2,wood,coarse,1,1\n", "line 4: höhe is empty"),
         (RUNS + "1,2,wood,coarse,1,5,1\n", "line 4: more cells"),
         (RUNS + '"1,5",2,wood,coarse,1,1\n', "line 4: höhe: '1,5' is not a number"),
         (RUNS.split("\n")[0] + '\n"1,234",2,wood,coarse,1,1\n', "line 2: '1,234' may have"),

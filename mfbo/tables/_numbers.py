@@ -3,12 +3,29 @@
 import re
 from collections.abc import Iterable
 
-NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 THOUSANDS = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+LOOSE = re.compile(
+    r"[+\-\u2212]?((\d+([.,]\d+|\.)?|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII
+)
+BLANKS = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "none", "null", "<na>", "?"}
+ERRORS = re.compile(r"#(N/A|NV|DIV/0!|VALUE!|WERT!|NUM!|ZAHL!|REF!|NAME\?|NULL!)")
+
+
+def looks_numeric(text: str) -> bool:
+    """With either decimal mark."""
+    return bool(LOOSE.fullmatch(text))
+
+
+def is_blank(text: str) -> bool:
+    """Whether a cell is empty, says so, or holds a spreadsheet's error."""
+    return text.lower() in BLANKS or bool(ERRORS.fullmatch(text))
 
 
 def parse_number(text: str, decimal: str = ".") -> float:
     """Read a number that may have a typographic minus or Fortran's `D` exponent, but no thousands separator."""
+    if decimal == "." and NUMBER.fullmatch(text):
+        return float(text)
     plain = re.sub(r"(?<=[\d.,])[dD](?=[+-]?\d)", "e", text.strip().replace("\u2212", "-"))
     other = "," if decimal == "." else "."
     if other in plain or not NUMBER.fullmatch(plain := plain.replace(decimal, ".")):

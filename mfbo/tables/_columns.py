@@ -8,8 +8,9 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+from numpy.typing import NDArray
 
-from mfbo.kriging.correlations import Array
+Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Table:
         named: Whether the columns came with names. Otherwise they are `x0`, `x1`, ...
         declared: The columns whose type says that they are categories.
         labels: The row labels of a pandas object.
+        lines: The line of each row, in a file.
     """
 
     title: str
@@ -29,11 +31,14 @@ class Table:
     named: bool
     declared: frozenset[str] = frozenset()
     labels: list[Any] | None = None
+    lines: Sequence[int] | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
     def place(self, name: str, row: int) -> str:
+        if self.lines is not None:
+            return f"{self.title}, line {self.lines[row]}, column {name!r}"
         label = "" if self.labels is None or self.labels[row] == row else f" (index {self.labels[row]!r})"
         return f"{self.title}, column {name!r}, row {row}{label}"
 
@@ -63,7 +68,7 @@ def as_number(value: Any) -> float:
         return math.nan
 
 
-def read_table(data: Any, title: str, names: Sequence[str] = ()) -> Table:
+def as_table(data: Any, title: str, names: Sequence[str] = ()) -> Table:
     """Read a data frame, an array, a dict of columns or a list of dicts.
 
     Args:
@@ -71,6 +76,8 @@ def read_table(data: Any, title: str, names: Sequence[str] = ()) -> Table:
         title: What messages call it.
         names: The columns that the caller expects, which tell a row from a column.
     """
+    if isinstance(data, Table):
+        return data
     labels = None
     if nw.dependencies.is_pandas_like_series(data) or nw.dependencies.is_pandas_like_dataframe(data):
         labels = data.index.tolist()

@@ -22,7 +22,7 @@ def read_text(path: Path, megabytes: int, encoding: str | None = None) -> str:
     if len(raw) > megabytes * 2**20:
         raise ValueError(f"{path} is larger than the limit of {megabytes} MB.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"SQLite format 3", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook, an archive or a database. Save it as plain text.")
+        raise ValueError(f"{path} is a workbook, an archive or a database, where plain text is needed.")
     chosen = next((name for mark, name in MARKS if raw.startswith(mark)), encoding) or _unmarked(path, raw)
     try:
         text = raw.decode(chosen)
@@ -63,3 +63,14 @@ def find(name: str, among: list[str]) -> list[int]:
     """The positions of a name: its exact ones if there are any, or else those that fold to the same."""
     exact = [i for i, each in enumerate(among) if each == name]
     return exact or [i for i, each in enumerate(among) if fold(each) == fold(name)]
+
+
+def guard(text: str) -> str:
+    """Mark text that a spreadsheet would take for a formula, a number, a date or a truth value."""
+    months = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+    dated = text[:3].lower() in months and text[-1:].isdigit()
+    return "'" + text if text and (not text[0].isalpha() or dated or text.lower() in ("true", "false")) else text
+
+
+def unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and guard(text[1:]) == text else text

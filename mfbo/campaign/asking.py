@@ -1,0 +1,76 @@
+"""Choosing a campaign's next runs, and recording them as pending."""
+
+import logging
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from mfbo.campaign.layout import Tables
+from mfbo.campaign.ledger import MAX_RUNS, Ledger, pending_row
+from mfbo.campaign.records import Row, Trial, now
+from mfbo.campaign.result import dropped_note
+from mfbo.campaign.settings import Problem
+from mfbo.campaign.snapshot import Snapshot, trial_of
+from mfbo.strategies.planner import Plan, plan
+
+if TYPE_CHECKING:
+    from mfbo.strategies.models import Models
+
+logger = logging.getLogger("mfbo")
+
+
+class Asker:
+    """Keeps the fitted models from one ask to the next."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._fitted: tuple[Problem, Models] | None = None
+
+    def _models(self, problem: Problem) -> "Models":
+        from mfbo.strategies.models import Models  # imports torch, which the initial design can do without
+
+        if self._fitted is None or self._fitted[0] is not problem:
+            self._fitted = problem, Models()
+        return self._fitted[1]
+
+    def ask(self, count: int) -> list[Trial]:
+        rows = None
+        while rows is None:
+            before = self._ledger.snapshot()
+            decided = self._decide(before, count)
+            # The file stays unlocked while models are fitted, so another process may have changed it in the meantime.
+            with self._ledger.store.transaction(write=True) as tables:
+                after = self._ledger.read(tables)
+                same = after.counts == before.counts and _queued(after) == _queued(before)
+                if same and after.remaining >= before.remaining:
+                    rows = _hand_out(tables, after, _queued(after)[:count], decided)
+        for level in set(decided.dropped or ()) - set(after.notes["dropped"]):
+            logger.info(dropped_note(after.problem.levels[level]))
+        for problem in decided.problems:
+            warnings.warn(problem, RuntimeWarning, stacklevel=3)
+        return [trial_of(after.problem, row) for row in rows]
+
+    def _decide(self, snapshot: Snapshot, count: int) -> Plan:
+        if snapshot.problem.lacks_rules:
+            raise ValueError("This campaign has non-linear `input_constraints`. Give them to Campaign.load.")
+        wanted = min(count - len(_queued(snapshot)), MAX_RUNS - len(snapshot.rows))
+        return plan(snapshot.situation(), wanted, lambda: self._models(snapshot.problem))
+
+
+def _queued(snapshot: Snapshot) -> list[Row]:
+    return [row for row in snapshot.rows if row.queued]
+
+
+def _hand_out(tables: Tables, snapshot: Snapshot, again: list[Row], decided: Plan) -> list[Row]:
+    problem, rows = snapshot.problem, [replace(row, queued=False, started=now()) for row in again]
+    for number, entry in enumerate(decided.runs, snapshot.counts["next"]):
+        x = snapshot.designs.get(entry.u.tobytes()) or problem.space.decode(entry.u[None])[0].tolist()
+        rows.append(pending_row(problem, number, x, entry.level, entry.origin))
+    tables.save(rows)
+    notes = snapshot.notes | {
+        "dropped": snapshot.notes["dropped"] if decided.dropped is None else decided.dropped,
+        "problems": list(dict.fromkeys(snapshot.notes["problems"] + decided.problems))[:20],
+    }
+    if notes != snapshot.notes:
+        tables.put("notes", notes)
+    return rows

@@ -1,0 +1,124 @@
+"""The commands that set a campaign up, ask it and show it. Each docstring is the command's help."""
+
+import sys
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mfbo.campaign.campaign import Campaign, ledger_of
+from mfbo.campaign.encoding import settings_of
+from mfbo.campaign.ledger import Ledger
+from mfbo.campaign.records import plain
+from mfbo.campaign.result import Result, level_report
+from mfbo.campaign.revision import revise as revise_ledger
+from mfbo.campaign.snapshot import Snapshot, trial_of
+from mfbo.campaign.store import is_database
+from mfbo.cli.problem_file import ProblemFile
+from mfbo.cli.replies import Reply, line_of
+from mfbo.cli.values import dialect_of
+from mfbo.designs.internal import Pool
+
+FINISHED, WAITING = 3, 4
+
+
+def open_from(file: ProblemFile, path: Path, keep_budget: bool = False) -> tuple[Campaign, list[str]]:
+    """The campaign for a problem file, and what that changes in it.
+
+    With `keep_budget`, a budget that `mfbo budget` has set stays, until the file's own is edited.
+    """
+    before = Ledger.open(path).snapshot() if is_database(path) else None
+    stated = file.options.get("budget")
+    unedited = before is not None and before.notes.get("file_budget") == stated
+    campaign = file.campaign(path, **({"budget": before.policy.budget} if before and keep_budget and unedited else {}))
+    ledger = ledger_of(campaign)
+    if before is None or not unedited:
+        with ledger.store.transaction(write=True) as tables:
+            tables.put("notes", tables.get("notes") | {"file_budget": stated})
+    return campaign, [] if before is None else _policy_changes(before, ledger.snapshot())
+
+
+def _policy_changes(before: Snapshot, after: Snapshot) -> list[str]:
+    old, new = asdict(before.policy), asdict(after.policy)
+    shown = {name: [f"{each[name]:g}" if name == "budget" else each[name] for each in (old, new)] for name in old}
+    return [f"{name} changes from {shown[name][0]} to {shown[name][1]}" for name in old if old[name] != new[name]]
+
+
+def _described(path: Path, snapshot: Snapshot, changes: list[str]) -> Reply:
+    problem, space = snapshot.problem, snapshot.problem.space
+    data: dict[str, Any] = settings_of(problem) | asdict(snapshot.policy) | {"changes": changes}
+    if isinstance(space, Pool):
+        data |= {"candidates": dict(zip(space.names, space.x.T.tolist(), strict=True)), "labels": problem.label_names}
+    labels = f"; labels {', '.join(problem.label_names)}" * bool(problem.label_names)
+    text = f"{path}: variables {', '.join(space.names)}{labels}; levels {', '.join(problem.levels)}"
+    return Reply(data, "\n".join([f"{text}; budget {snapshot.policy.budget:g}", *changes]))
+
+
+def init(arguments: Namespace) -> Reply:
+    """Create a campaign from a TOML file, or change the budget or strategy of one for the same problem."""
+    path = arguments.campaign or arguments.problem.with_suffix(".db")
+    campaign, changes = open_from(ProblemFile(arguments.problem, dialect_of(arguments)), path)
+    return _described(path, ledger_of(campaign).snapshot(), changes)
+
+
+def revise(arguments: Namespace) -> Reply:
+    """Give a campaign the bounds, choices, costs, levels and limits of its edited TOML file, and keep all its runs."""
+    source, path = arguments.problem, arguments.campaign or arguments.problem.with_suffix(".db")
+    if is_database(source):  # the two files in the other order, or the campaign alone
+        source, path = arguments.campaign or source.with_suffix(".toml"), source
+    file, ledger = ProblemFile(source, dialect_of(arguments)), Ledger.open(path)
+    before = ledger.snapshot()
+    edited = before.notes.get("file_budget") != file.options.get("budget")
+    kept = {"seed": file.options.get("seed", before.policy.seed)} | ({} if edited else {"budget": before.policy.budget})
+    wanted = ledger_of(file.campaign(None, **kept)).snapshot()
+    changed = revise_ledger(ledger, lambda old: wanted.problem, wanted.policy)
+    after = ledger.snapshot()
+    changes = [f"revised: {', '.join(changed).replace('bounds', 'variables')}"] * bool(changed)
+    return _described(path, after, [*changes, *_policy_changes(before, after)] or ["nothing changes"])
+
+
+def ask(arguments: Namespace) -> Reply:
+    """Print the next trials to run, one a line."""
+    campaign = Campaign.load(arguments.campaign)
+    if trials := campaign.ask(arguments.n):
+        problem = ledger_of(campaign).problem()
+        return Reply(list(map(plain, trials)), "\n".join(line_of(problem, trial) for trial in trials))
+    waiting = bool(campaign.pending())
+    print("mfbo: nothing to run until a pending trial is told" if waiting else "mfbo: finished", file=sys.stderr)
+    return Reply([], "", WAITING if waiting else FINISHED)
+
+
+def status(arguments: Namespace) -> Reply:
+    """Show the cost spent, the best run seen, each level's runs and the pending trials."""
+    return status_of(Ledger.open(arguments.campaign).snapshot())
+
+
+def status_of(snapshot: Snapshot) -> Reply:
+    problem, result, best = snapshot.problem, Result(snapshot), snapshot.best_seen
+    levels = [level_report(snapshot, level) for level in range(len(problem.levels))]
+    pending = [trial_of(problem, row) for row in snapshot.rows if row.status == "pending"]
+    lines = [
+        f"cost {result.cost:.6g} of {snapshot.policy.budget:g}",
+        "no feasible top-level run yet" if best is None else f"best seen: {line_of(problem, best)}",
+        *(f"level {each.name}: {each.runs} runs, {each.failed} failed, cost {each.cost:.6g}" for each in levels),
+        *(f"pending: {line_of(problem, trial)}" for trial in pending),
+        *result.notes,
+    ]
+    data = {
+        "cost": result.cost,
+        "budget": snapshot.policy.budget,
+        "best": best and plain(best),
+        "levels": [
+            {key: value for key, value in asdict(each).items() if key not in ("correlation", "worth")}
+            for each in levels
+        ],
+        "pending": list(map(plain, pending)),
+        "notes": result.notes,
+    }
+    return Reply(data, "\n".join(lines))
+
+
+def budget(arguments: Namespace) -> Reply:
+    """Set the budget, so that a finished campaign can go on."""
+    Ledger.open(arguments.campaign).set_budget(arguments.amount)
+    return Reply({"budget": arguments.amount}, f"budget {arguments.amount:g}")

@@ -1,0 +1,104 @@
+"""The commands that bring runs in, and write tables and pictures out. Each docstring is the command's help."""
+
+import json
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mfbo.campaign.frames import columns_of
+from mfbo.campaign.ledger import MAX_RUNS, Ledger
+from mfbo.campaign.records import Row, plain
+from mfbo.campaign.result import Result
+from mfbo.campaign.settings import Problem
+from mfbo.campaign.store import is_database
+from mfbo.cli.replies import Reply, counted
+from mfbo.cli.run_tables import Reading, expected_columns, read_runs, warn_of_outsiders
+from mfbo.cli.values import dialect_of
+from mfbo.tables.internal import as_csv, read_sheet, write_table, write_whole
+
+PLOTS = ("progress", "levels", "cross-validation", "importance", "slices", "histories")
+
+
+def add(arguments: Namespace) -> Reply:
+    """Record earlier runs from a table: all of them, or none if one is wrong. Runs already there are skipped."""
+    ledger = Ledger.open(arguments.campaign)
+    snapshot = ledger.snapshot()
+    problem = snapshot.problem
+    sheet = read_sheet(arguments.runs, dialect_of(arguments), expected_columns(problem), MAX_RUNS)
+    table = read_runs(problem, sheet, Reading(arguments.level, arguments.charge, arguments.extra))
+
+    def key(row: Row) -> tuple:  # to the digits that a spreadsheet keeps
+        numbers = [*row.x, *map(row.outputs.get, problem.outputs)]
+        return row.level, *(None if value is None else f"{value:.13g}" for value in numbers)
+
+    present, new = Counter(key(row) for row in snapshot.rows if row.status != "pending"), {}
+    for line, row in table.rows.items():
+        present[key(row)] -= 1
+        if present[key(row)] < 0:
+            new[line] = row
+
+    def rows(current: Problem) -> list[Row]:
+        if current is not problem:
+            raise ValueError("The campaign was revised meanwhile. Nothing was added; try again.")
+        return list(new.values())
+
+    warn_of_outsiders(problem, sheet.title, dict(zip(new, ledger.append(rows, warn=False), strict=True)))
+    skipped, failed = len(table.rows) - len(new), sum(row.status == "failed" for row in new.values())
+    facts = {
+        f"added {len(new)} runs" + f", of which {failed} failed" * bool(failed): True,
+        f"{skipped} were there already": skipped,
+        f"skipped {counted(table.unfinished, 'pending row')}": table.unfinished,
+        f"ignored the columns {', '.join(table.ignored)}": table.ignored,
+    }
+    data = {"added": len(new), "skipped": skipped} | ({"pending": table.unfinished} if table.unfinished else {})
+    return Reply(data, "; ".join(fact for fact, holds in facts.items() if holds))
+
+
+def check_output(path: Path, *inputs: Path) -> None:
+    if is_database(path):
+        raise ValueError(f"{path} is a database, and will not be overwritten. Choose another output file.")
+    if path.is_file() and any(each.is_file() and path.samefile(each) for each in inputs):
+        raise ValueError(f"{path} is an input, and will not be overwritten. Choose another output file.")
+
+
+def deliver(arguments: Namespace, columns: Mapping[str, Sequence], data: list[Any], noun: str) -> Reply:
+    """A table on the standard output, or in the file that `output` names."""
+    path = arguments.output
+    if path is None:
+        return Reply(data, as_csv(columns).rstrip("\n"))
+    if path.suffix.lower() == ".json" or (arguments.json and path.suffix.lower() in ("", ".txt")):
+        write_whole(json.dumps(data).encode(), path)
+    else:
+        write_table(columns, path)
+    return Reply({"written": len(data)}, f"wrote {len(data)} {noun} to {path}")
+
+
+def export(arguments: Namespace) -> Reply:
+    """Write all runs as CSV, or in the format that the file's name says: .csv, .tsv, .xlsx or .json."""
+    snapshot = Ledger.open(arguments.campaign).snapshot()
+    if arguments.output is not None:
+        check_output(arguments.output)
+    return deliver(arguments, columns_of(snapshot.problem, snapshot.runs), list(map(plain, snapshot.runs)), "runs")
+
+
+def plot(arguments: Namespace) -> Reply:
+    """Save a figure of the campaign. It needs the `plot` extra."""
+    result, output = (
+        Result(Ledger.open(arguments.campaign).snapshot()),
+        arguments.output or Path(f"{arguments.kind}.png"),
+    )
+    check_output(output)
+    from mfbo import plots
+
+    getattr(plots, arguments.kind.replace("-", "_"))(result).savefig(output, dpi=120)
+    return Reply({"path": str(output)}, f"wrote {output}")
+
+
+def report(arguments: Namespace) -> Reply:
+    """Write one HTML page that explains the campaign, to open in a browser or to send to a colleague."""
+    result = Result(Ledger.open(arguments.campaign).snapshot())
+    output = arguments.output or arguments.campaign.with_suffix(".html")
+    result.report(output, title=arguments.title or arguments.campaign.stem)
+    return Reply({"path": str(output)}, f"wrote {output}")

@@ -1,0 +1,147 @@
+"""`mfbo fit` and `mfbo predict`."""
+
+import math
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfbo.campaign.ledger import Ledger
+from mfbo.campaign.result import Result, snapshot_of
+from mfbo.campaign.store import is_database
+from mfbo.cli.exchange import check_output, deliver
+from mfbo.cli.fit_tables import levels_of
+from mfbo.cli.replies import Reply, counted
+from mfbo.cli.values import dialect_of, position_of
+from mfbo.designs.internal import Categorical
+from mfbo.tables.internal import Sheet, Table, fold, looks_numeric, parse_number, read_sheet
+
+if TYPE_CHECKING:  # imports torch
+    from mfbo.surrogate import Inputs, Surrogate
+
+MOST_DESIGNS = 100_000
+
+
+def fit(arguments: Namespace) -> Reply:
+    """Learn to predict an output from tables of runs, save the surrogate, and say how well it predicts."""
+    paths = arguments.tables
+    output = arguments.output or paths[-1].with_name(f"{paths[-1].stem}-surrogate.json")
+    check_output(output, *paths)
+    if output.suffix.lower() != ".json":
+        raise ValueError(f"{output} is not written: a surrogate's name must end in .json.")
+    expected = [*filter(None, [arguments.target]), *(arguments.inputs or ())]
+    names = [path.stem for path in paths] if len({path.stem for path in paths}) == len(paths) else list(map(str, paths))
+    if len(set(names)) < len(names):
+        raise ValueError("A table is given twice. Give one for each level.")
+    sheets = {name: read_sheet(path, dialect_of(arguments), expected) for name, path in zip(names, paths, strict=True)}
+    levels = levels_of(sheets, arguments.target, arguments.inputs, arguments.ignore or [], arguments.levels)
+    from mfbo.surrogate import Surrogate
+
+    surrogate = Surrogate(levels=list(levels.tables)).fit(list(levels.tables.values()), levels.target)
+    surrogate.save(output)
+    reply = validation_of(surrogate)
+    notes = [f"skipped {counted(levels.skipped, 'failed or pending row')}"] * bool(levels.skipped)
+    notes += [f"ignored the columns {', '.join(levels.ignored)}"] * bool(levels.ignored)
+    data = {"path": str(output), "skipped": levels.skipped, "ignored": levels.ignored, **reply.data}
+    return Reply(data, "\n".join([surrogate.summary(), *notes, reply.text, f"wrote {output}"]))
+
+
+def validation_of(surrogate: "Surrogate") -> Reply:
+    from mfbo.surrogate import contents, validation_words
+
+    runs, importance = contents(surrogate).runs, surrogate.importance()
+    ranked = sorted(importance.items(), key=lambda pair: -pair[1])
+    lines = ["importance: " + ", ".join(f"{name} {share:.0%}" for name, share in ranked)]
+    data = {"output": runs.output, "inputs": runs.inputs.names, "levels": runs.levels, "importance": importance}
+    try:
+        found = surrogate.cross_validate()
+    except ValueError as error:
+        return Reply(data | {"validation": None}, "\n".join([*lines, f"not validated: {error}"]))
+    found_figures = {"runs": len(found.observed), "rmse": found.rmse, "q2": found.q2, "coverage": found.coverage()}
+    figures = {name: value if math.isfinite(value) else None for name, value in found_figures.items()}
+    return Reply(data | {"validation": figures}, "\n".join([*lines, validation_words(found)]))
+
+
+def _surrogates(path: Path) -> list["Surrogate"]:
+    """A saved one, or one for each of a campaign's outputs."""
+    if path.suffix.lower() == ".toml":
+        raise ValueError(f"{path} is a problem file. Give its campaign, such as {path.with_suffix('.db')}.")
+    if not is_database(path) and path.suffix.lower() != ".db":
+        from mfbo.surrogate import Surrogate
+
+        return [Surrogate.load(path)]
+    result = Result(Ledger.open(path).snapshot())
+    found = [result.surrogate_for(name) for name in snapshot_of(result).problem.outputs]
+    if not any(found):
+        raise ValueError(f"{path} has no finished runs to predict from.")
+    return list(filter(None, found))
+
+
+def _designs(sheet: Sheet, inputs: "Inputs") -> Table:
+    """The inputs' columns, with categories in their known spelling."""
+    if not sheet.header_line and len(sheet.header) == len(inputs.names):
+        return sheet.table()
+    found = {name: at for name in inputs.names if (at := sheet.column(name, inputs.names)) is not None}
+    if missing := [name for name in inputs.variables if name not in found]:
+        raise sheet.lacks(missing[0], f"It needs {', '.join(inputs.variables)}.")
+    choices = {name: each.choices for name, each in inputs.variables.items() if isinstance(each, Categorical)}
+    table = sheet.only({name: at for name, at in found.items() if name not in choices}).table()
+    mark, columns = sheet.decimal(at for name, at in found.items() if name not in choices), dict(table.columns)
+    for name, options in choices.items():
+        columns[name] = np.empty(len(sheet.rows), dtype=object)
+        for row, (line, cells) in enumerate(sheet.rows):
+            try:
+                columns[name][row] = options[position_of(name, cells[found[name]], options, mark)]
+            except ValueError as error:
+                raise ValueError(f"{sheet.title}, line {line}: {error}") from None
+    return replace(table, columns=columns, named=True)
+
+
+def _echoed(sheet: Sheet, designs: Table, inputs: "Inputs", taken: set[str]) -> dict[str, list[Any]]:
+    """The table's own columns. One that is called like a prediction gets `_given` after its name."""
+    own = {sheet.column(name, inputs.names): name for name in designs.columns}
+    mark = sheet.decimal(at for at in own if at is not None)
+    columns: dict[str, list[Any]] = {}
+    for at, name in enumerate(sheet.names):
+        cells: list[Any] = [row[at] or None for _, row in sheet.rows]
+        if at in own:
+            name, cells = own[at], designs.columns[own[at]].tolist()
+        elif all(cell is None or (looks_numeric(cell) and {".": ",", ",": "."}[mark] not in cell) for cell in cells):
+            cells = [cell and parse_number(cell, mark) for cell in cells] if not _codes(cells) else cells
+        cells = [
+            int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15 else cell for cell in cells
+        ]
+        while fold(name) in taken or name in columns:
+            name += "_given"
+        if name or any(cell is not None for cell in cells):
+            columns[name] = [None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in cells]
+    return columns
+
+
+def _codes(cells: list[Any]) -> bool:
+    return any(cell and cell.isdigit() and (len(cell) > 15 or (cell[0] == "0" and len(cell) > 1)) for cell in cells)
+
+
+def predict(arguments: Namespace) -> Reply:
+    """Print predictions and their intervals for a table of designs, from a campaign or a saved surrogate."""
+    if arguments.output is not None:
+        check_output(arguments.output, arguments.model, arguments.designs)
+    surrogates = _surrogates(arguments.model)
+    from mfbo.surrogate import contents
+
+    inputs, predicted = contents(surrogates[0]).runs.inputs, dict[str, list[float]]()
+    sheet = read_sheet(arguments.designs, dialect_of(arguments), inputs.names, MOST_DESIGNS)
+    designs = _designs(sheet, inputs)
+    if not sheet.rows:
+        raise ValueError(f"{sheet.title} has no designs below its header on line {sheet.header_line}.")
+    for surrogate in surrogates:
+        runs = contents(surrogate).runs
+        if surrogate is surrogates[0] or arguments.level in (None, *runs.levels):
+            lower, upper = surrogate.interval(designs, arguments.probability, level=arguments.level)
+            parts = {"": surrogate.predict(designs, level=arguments.level), "_lower": lower, "_upper": upper}
+            predicted |= {runs.output + suffix: values.tolist() for suffix, values in parts.items()}
+    columns = _echoed(sheet, designs, inputs, set(map(fold, predicted)) - set(map(fold, inputs.names))) | predicted
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return deliver(arguments, columns, rows, "predictions")

@@ -1,0 +1,110 @@
+"""A run's outputs, from the lines that it printed and the files that it wrote."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfbo.campaign.execution.tasks import RunError
+from mfbo.campaign.records import Trial
+from mfbo.campaign.settings import ERROR_SUFFIXES
+from mfbo.cli.solver import placeholders
+from mfbo.cli.solver.histories import Series, aligned, natural_order, read_series
+from mfbo.cli.solver.settings import Recipe, Source
+from mfbo.tables.internal import fold, looks_numeric, parse_number
+
+LOG_MEGABYTES, MOST_EXTRA = 20, 20
+"""How much of a log's end is searched, and how many printed values are kept beside the outputs."""
+PAIR = re.compile(r"\s*([^\s=:,;]+)\s*[=:]\s*([^\s=:]*[^\s=:,;])[,;]?")
+
+
+def tail(path: Path, start: int, most: int) -> str:
+    """The whole lines among the last `most` bytes after `start`, without a terminal's colours."""
+    with path.open("rb") as file:
+        skipped = file.seek(max(start, path.stat().st_size - most)) > start
+        text = file.read(most).decode("utf-8", "replace").replace("\r", "\n")
+    return re.sub(r"\x1b\[[0-9;]*m", "", text.partition("\n")[2] if skipped else text)
+
+
+def pairs_in(text: str) -> dict[str, list[str]]:
+    """The values on lines that hold nothing but `name = value` pairs, and perhaps a unit."""
+    found: dict[str, list[str]] = {}
+    for line in text.splitlines():
+        pairs, position = [], 0
+        while len(line) < 2000 and (match := PAIR.match(line, position)):
+            pairs.append(match.groups())
+            position = match.end()
+        for name, value in pairs if len(line[position:].split()) <= 1 else []:
+            found.setdefault(name, []).append(value)
+    return found
+
+
+def printed(name: str, text: str, pairs: dict[str, list[str]]) -> list[str]:
+    """An output's values: from lines of their own, or else from anywhere in a line, or else in another case."""
+    alike = [values for other, values in pairs.items() if fold(other) == fold(name)]
+    anywhere = rf"(?<![\w./-]){re.escape(name)}[ \t]*[=:][ \t]*([^\s=:]*[^\s=:,;])"
+    return pairs.get(name) or re.findall(anywhere, text) or (alike[0] if len(alike) == 1 else [])
+
+
+class Collector:
+    """Made before the command starts, so that what earlier runs left in the folder is not taken for its results."""
+
+    def __init__(self, recipe: Recipe, folder: Path, log: Path, values: dict[str, Any], trial: Trial) -> None:
+        self._recipe, self._folder, self._log, self._values, self._trial = recipe, folder, log, values, trial
+        self._offset = log.stat().st_size if log.exists() else 0
+        self._before = {name: self._files(source) for name, source in recipe.outputs.items() if source.file}
+
+    def _files(self, source: Source) -> dict[Path, tuple[int, int]]:
+        name = placeholders.filled_word(source.file or "", self._values)
+        found = [self._folder / name] if (self._folder / name).is_file() else self._folder.glob(name)
+        paths = sorted((path for path in found if path.is_file()), key=natural_order)
+        return {path: (path.stat().st_mtime_ns, path.stat().st_size) for path in paths}
+
+    def collect(self, names: list[str], optional: list[str]) -> dict[str, Any]:
+        """The outputs `names`, those that the recipe adds, and other printed numbers."""
+        log = tail(self._log, self._offset, LOG_MEGABYTES * 2**20)
+        if self._recipe.fail_on and (found := re.search(self._recipe.fail_on, log, re.MULTILINE)):
+            raise RunError(f"The solver printed {found[0][:100]!r}.")
+        pairs, outputs = pairs_in(log), dict[str, Any]()
+        for name in dict.fromkeys([*names, *self._recipe.outputs]):
+            source = self._recipe.outputs.get(name, Source())
+            try:
+                series = self._series(name, source, log, pairs)
+                outputs[name] = self._value(series, source.last, name in names) if len(series.values) else None
+            except ValueError as error:
+                raise RunError(f"{name}: {error}") from None
+            if outputs[name] is None and name in names and name not in optional:
+                missing = f"wrote no value to {source.file}" if source.file else f"printed no line `{name} = NUMBER`"
+                raise RunError(f"There is no {name}: the solver {'printed no match' if source.pattern else missing}.")
+        # A printed `cost` is more often an objective function's than the run's, so it counts only if it is declared.
+        if any(source != Source() for source in self._recipe.outputs.values()):
+            return outputs  # it is someone else's solver, which prints all sorts of things
+        known = {"cost", *map(fold, outputs)}
+        extra = [name for name, values in pairs.items() if fold(name) not in known and looks_numeric(values[-1])]
+        extra = [name for name in extra if "," not in pairs[name][-1]]
+        kept = [*extra[-MOST_EXTRA:], *(name for name in extra if name.endswith(ERROR_SUFFIXES))]
+        return outputs | {name: parse_number(pairs[name][-1]) for name in kept}
+
+    def _series(self, name: str, source: Source, log: str, pairs: dict[str, list[str]]) -> Series:
+        if source.file:
+            files = self._files(source)
+            if files.items() <= self._before[name].items():
+                return Series([])
+            if source.pattern is None:
+                return read_series(list(files), name if source.column is None else source.column)
+            log = "\n".join(tail(path, 0, LOG_MEGABYTES * 2**20) for path in files)
+        words = re.findall(source.pattern, log, re.MULTILINE) if source.pattern else printed(name, log, pairs)
+        # An earlier line may be a heading, or an iteration that overflowed its field.
+        earlier = [parse_number(word) for word in words[:-1] if looks_numeric(word) and "," not in word]
+        return Series([*earlier, *map(parse_number, words[-1:])])
+
+    def _value(self, series: Series, last: int, followed: bool) -> Any:
+        """The mean of the `last` values; with checkpoints, that mean at each iteration."""
+        start, stop = self._trial.start, self._trial.stop
+        if start is None or stop is None or not followed or len(series.values) == 1:
+            return float(np.mean(series.in_order()[-last:]))
+        history = aligned(series, start, stop)
+        means = [float(np.mean(history[max(0, k + 1 - last) : k + 1])) for k in range(len(history))]
+        return means if math.isfinite(means[-1]) else math.nan

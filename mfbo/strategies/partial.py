@@ -1,0 +1,36 @@
+"""The model of an output that some levels do not report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+
+class PartialModel(Model):
+    """Extends a model of the `fidelities` that report an output. A run at any other shows nothing of it."""
+
+    def __init__(self, model: Model, fidelities: Sequence[float]) -> None:
+        super().__init__()
+        self.model: Any = model
+        self._fidelities = torch.tensor(fidelities, dtype=torch.float64)
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    def target(self) -> Model:
+        return self.model.target()
+
+    def posterior(self, X: Tensor, *arguments: Any, **options: Any) -> GPyTorchPosterior:
+        """At `batch_shape x q x (d+1)` runs. The silent ones are independent of all others."""
+        reports = torch.isin(X[..., -1], self._fidelities)
+        moved = torch.cat([X[..., :-1], torch.where(reports, X[..., -1], self._fidelities[-1]).unsqueeze(-1)], dim=-1)
+        distribution = self.model.posterior(moved, *arguments, **options).distribution
+        kept = (reports.unsqueeze(-1) & reports.unsqueeze(-2)) | torch.eye(X.shape[-2], dtype=torch.bool)
+        covariance = distribution.lazy_covariance_matrix.to_dense() * kept
+        return GPyTorchPosterior(MultivariateNormal(distribution.mean, DenseLinearOperator(covariance)))

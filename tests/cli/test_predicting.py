@@ -1,0 +1,77 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mfbo
+
+
+def drag(span, skin):
+    return np.sin(3 * span) + 2 * (skin == "steel")
+
+
+def table(count, scale=1.0, level=None):
+    spans, skins = np.linspace(0, 1, count), ["wood", "steel"] * (count // 2)
+    return "".join(
+        f"{k},{span},{skin},{level + ',' if level else ''}{scale * drag(span, skin)}\n"
+        for k, (span, skin) in enumerate(zip(spans, skins, strict=True))
+    )
+
+
+@pytest.mark.parametrize("tables", ["coarse.csv fine.csv", "both.csv"])
+def test_tables_in_a_validated_surrogate_out_and_predictions_from_it(run, tables):
+    Path("coarse.csv").write_text("id,span [m],skin,drag (N)\n" + table(16, 0.8) + "99,0.5,wood,\n")
+    Path("fine.csv").write_text("id,span [m],skin,drag (N)\n" + table(4))
+    Path("both.csv").write_text(
+        "id,span,skin,level,drag\n" + table(4, level="fine") + table(16, 0.8, "coarse") + "99,0.5,wood,fine,\n"
+    )
+    fit = json.loads(run(f"fit {tables} -o m.json --json")[1])
+    assert (fit["inputs"], fit["levels"], fit["skipped"], fit["ignored"]) == (
+        ["span", "skin"],
+        ["coarse", "fine"],
+        1,
+        ["id"],
+    )
+    assert fit["validation"]["rmse"] < 0.2
+    Path("new.csv").write_text("name;Skin;span;drag\n=A1;STEEL;0,25;7\nb;wood;0,6;\n")
+    rows = list(csv.DictReader(run("predict m.json new.csv")[1].splitlines()))
+    assert [(row["name"], row["skin"], row["span"], row["drag_given"]) for row in rows] == [
+        ("'=A1", "steel", "0.25", "7"),
+        ("b", "wood", "0.6", ""),
+    ]
+    for row in rows:
+        assert float(row["drag_lower"]) < float(row["drag"]) < float(row["drag_upper"])
+        assert float(row["drag"]) == pytest.approx(drag(float(row["span"]), row["skin"]), abs=0.03)
+    assert json.loads(run("predict m.json new.csv --level coarse --json")[1])[1]["drag"] == pytest.approx(
+        0.8 * np.sin(1.8), abs=0.03
+    )
+
+
+def test_a_campaign_predicts_its_objective_and_its_constraints(run):
+    campaign = mfbo.Campaign({"span": (0, 1)}, [1], 9, objective="drag", constraints={"lift": (0, None)}, path="w.db")
+    for span in np.linspace(0, 1, 7):
+        campaign.add([span], 0, [span**2, 3 - span])
+    Path("new.csv").write_text("span\n0.4\n")
+    (row,) = json.loads(run("predict w.db new.csv --json")[1])
+    assert (row["drag"], row["lift"]) == pytest.approx((0.16, 2.6), abs=0.01)
+    for text, message in [("span\n0.4\nwide\n", "line 3"), ("width\n1\n", "no column 'span'")]:
+        Path("new.csv").write_text(text)
+        assert message in run("predict w.db new.csv")[2]
+
+
+@pytest.mark.parametrize(
+    ("coarse", "options", "message"),
+    [
+        ("span [mm],drag\n1,2\n3,4\n", "", "span is in mm in coarse.csv, and in m in fine.csv"),
+        ("span,drag\n1,2\n3,O.4\n", "", "coarse.csv, line 3"),
+        ("span,drag\n1,2\n3,4\n", "--target lift", "no column 'lift'"),
+        ("span,drag\n1,2\n3,4\n", "-o fine.csv", "is an input"),
+    ],
+)
+def test_bad_tables_are_refused(run, coarse, options, message):
+    Path("coarse.csv").write_text(coarse)
+    Path("fine.csv").write_text("span [m],drag\n1,2\n3,5\n")
+    code, _, error = run(f"fit coarse.csv fine.csv {options}")
+    assert (code, message in error) == (2, True), error

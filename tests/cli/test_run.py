@@ -1,0 +1,207 @@
+"""`mfbo run`, with small Python programs for solvers."""
+
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import LocalCluster
+
+import mfbo
+from mfbo.cli.solver import histories
+from mfbo.cli.solver.outputs import pairs_in, printed
+from tests.campaign.waiting import is_gone, until
+
+HEAD = 'budget = 4\ncosts = [1]\ninitial = [4]\nseed = 0\nobjective = "drag"\n[variables]\nspan = [1, 2]\n'
+
+
+def write(solver, table='command = ["{python}", "solver.py", "{span}"]', head=HEAD):
+    Path("solver.py").write_text(f"import os, sys, time, pathlib\n{solver}")
+    Path("w.toml").write_text(f"{head}[solver]\n{table}\n")
+
+
+def history():
+    return mfbo.Campaign.load("w.db").result().history
+
+
+def test_the_example_runs(run):
+    assert run("example beam")[0] == 0
+    assert run("example beam")[0] == 2
+    Path("beam/beam.toml").write_text(Path("beam/beam.toml").read_text().replace("budget = 10", "budget = 4"))
+    code, text, _ = run("run beam/beam.toml --json")
+    best = json.loads(text)["best"]
+    density = {"steel": 7.85e-6, "aluminium": 2.7e-6}[best["params"]["material"]]
+    assert (code, best["level_name"]) == (0, "fine")
+    assert best["outputs"]["mass"] == pytest.approx(density * 20 * 1000 * (best["x"][0] + best["x"][1]) / 2)
+
+
+def test_a_category_reaches_the_command_as_one_argument_whatever_it_is_called(run):
+    names = ["a b; touch pwned", "$(touch pwned)", "{span} 'x\" \\", "solver.py"]
+    head = HEAD.replace("span = [1, 2]", f"span = 1\nskin = {{choices = {json.dumps(names)}}}")
+    write(
+        "pathlib.Path('got').write_text(sys.argv[1]); print('drag = 1', len(sys.argv), sep=', count=')",
+        'command = ["{python}", "solver.py", "{skin}"]',
+        head,
+    )
+    assert run("run w.toml")[0] == 0
+    assert {Path(f"w-runs/{each.id:04}/got").read_text() for each in history()} == set(names)
+    assert ({each.outputs["count"] for each in history()}, list(Path().rglob("pwned"))) == ({2}, [])
+
+
+def test_a_template_a_command_per_level_and_a_column_of_a_file(run):
+    Path("case/system").mkdir(parents=True)
+    Path("case/system/setup").write_text("{ span {span:.2f}; cells {{ cells }}; ${span} {other} }")
+    Path("case/mesh").write_bytes(b"\0{span}")
+    solver = """rows = ''.join(f'{k} {k * int(sys.argv[1])}\\n' for k in (1, 2, 3))
+open('forces.dat', 'w').write('# Time Cd\\n' + rows + '4')"""
+    table = """template = "case"\noutputs = {drag = {file = "forces.dat", column = "Cd", last = 2}}
+        [solver.levels.0]\ncommand = ["{python}", "solver.py", "10"]\nvalues = {cells = 5}
+        [solver.levels.1]
+        command = [["{python}", "-c", "print('meshed')"], ["{python}", "solver.py", "100"]]
+        values = {cells = 50}"""
+    write(solver, table, HEAD.replace("[1]", "[0.1, 1]").replace("[4]", "[1, 1]").replace("= 4", "= 1.1"))
+    assert run("run w.toml")[0] == 0
+    assert [each.y for each in history()] == [25, 250]
+    folder, span = Path("w-runs/0001"), history()[1].x[0]
+    assert (folder / "system/setup").read_text() == f"{{ span {span:.2f}; cells 50; ${{span}} {{other}} }}"
+    assert ((folder / "mesh").read_bytes(), (folder / "log.txt").read_text()) == (b"\0{span}", "meshed\n")
+
+
+def test_every_way_of_failing_is_recorded_with_its_reason(run):
+    actions = [
+        "print('drag = 1')",
+        "print('drag = 1'); sys.exit('no mesh')",
+        "time.sleep(600)",
+        "print('drag = 1\\ndrag = ****')",
+        "print('drag = 1\\nDiverged')",
+        "pass",
+    ]
+    table = 'command = ["{python}", "solver.py", "{id}", "{span}"]\ntimeout = 2\nfail_on = "^Diverged"'
+    write(f"exec({actions}[int(sys.argv[1])])", table, HEAD.replace("4", "6"))
+    assert run("run w.toml --workers 2")[0] == 0
+    reasons = [
+        None,
+        "exit code 1",
+        "Timed out",
+        "'****' is not a number",
+        "printed 'Diverged'",
+        "no line `drag = NUMBER`",
+    ]
+    for each, reason in zip(history(), reasons, strict=True):
+        assert reason in each.reason if reason else each.y == 1
+    assert "no mesh" in history()[1].reason
+
+
+def test_a_killed_run_resumes_and_a_second_driver_is_refused(run):
+    write(
+        "if sys.argv[1] == '2' and not os.path.exists('../../hung'):\n"
+        "    open('../../hung', 'w').write(str(os.getpid())); open('stale', 'w'); time.sleep(600)\n"
+        "print('drag =', sys.argv[2])",
+        'command = ["{python}", "solver.py", "{id}", "{span}"]',
+    )
+    with subprocess.Popen([sys.executable, "-m", "mfbo", "run", "w.toml"]) as driver:
+        until(lambda: Path("w-runs/0002/stale").exists())
+        assert run("run w.toml")[0] == 5
+        driver.send_signal(signal.SIGKILL)
+    until(lambda: is_gone(int(Path("hung").read_text())))
+    run("budget w.db 3")
+    assert run("run w.toml")[0] == 0
+    assert [each.y for each in history()] == [each.x[0] for each in history()] != []
+    assert (len(history()), Path("w-runs/0002/stale").exists(), Path("w-runs/0002.old1/stale").exists()) == (
+        3,
+        False,
+        True,
+    )
+
+
+def test_with_checkpoints_a_design_keeps_its_folder_and_its_history_is_read(run):
+    solver = """start, stop, span = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
+assert start == (int(open('state').read()) if start else 0)
+open('state', 'w').write(str(stop))
+os.makedirs(f'post/{start}')
+rows = ''.join(f'{k}\\t{span + 1 / k}\\n' for k in range(start + 1, stop + 1))
+open(f'post/{start}/forces.dat', 'w').write('# Area : 1\\n# Time\\tdrag\\n' + rows)"""
+    table = """command = ["{python}", "solver.py", "{start}", "{stop}", "{span}"]
+        outputs = {drag = {file = "post/*/forces.dat"}}"""
+    write(
+        solver,
+        table,
+        HEAD.replace("costs = [1]", "checkpoints = [2, 10, 12]").replace("[4]", "[2, 1, 1]").replace("= 4", "= 14"),
+    )
+    assert run("run w.toml")[0] == 0
+    top = mfbo.Campaign.load("w.db").result().best
+    np.testing.assert_allclose(top.curve, top.x[0] + 1 / np.arange(1, 13))
+    assert len(list(Path("w-runs").glob("design-*"))) == len({each.x[0] for each in history()})
+
+
+def test_runs_on_a_dask_scheduler(run, tmp_path):
+    write("print('drag:', sys.argv[1], 'N')")
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address=None,
+        local_directory=tmp_path,
+    ) as cluster:
+        assert run(f"run w.toml --scheduler {cluster.scheduler_address}")[0] == 0
+    assert [each.y for each in history()] == [each.x[0] for each in history()] != []
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ('command = "./solve.sh {span}"', "line 9: `command` must be a list of words"),
+        ('command = ["{python}", "{spam}"]', "unknown name 'spam'"),
+        ('command = ["{python}", "{span.__class__}"]', "unknown name"),
+        ('command = ["{python}", "{span:d}"]', "cannot be filled in"),
+        ('command = ["no-such-solver", "{span}"]', "is not on the PATH"),
+        ('command = ["./solver.py", "{span}"]', "is not executable"),
+        ('command = ["{python}"]\ntemplate = "."', "holds the runs' own folder"),
+        ('command = ["{python}"]\ntimeout = [1, 2]', "line 10: `timeout`"),
+        ('command = ["{python}"]\noutputs = {drag = {pattern = "drag"}}', "one pair of brackets"),
+        ('comand = ["{python}"]', "Write `command`"),
+    ],
+)
+def test_a_mistake_in_the_solver_table_is_found_before_anything_runs(run, table, message):
+    write("", table)
+    code, _, error = run("run w.toml")
+    assert (code, message in error, Path("w.db").exists()) == (2, True, False), error
+
+
+@pytest.mark.parametrize(
+    ("log", "value"),
+    [
+        ("drag = 1\ndrag = 2\ninduced drag = 3\n", "2"),
+        ("iteration 7: lift=1, drag=2.5e-1, done\n", "2.5e-1"),
+        ("pressure_drag = 9\nDrag : 4 N\n", "4"),
+    ],
+)
+def test_printed_values(log, value):
+    assert printed("drag", log, pairs_in(log))[-1] == value
+
+
+@pytest.mark.parametrize(
+    ("counters", "values", "expected"),
+    [
+        ([1, 2, 3, 3, 4], [5, 4, 9, 3, 2], [5, 4, 3, 2]),  # interrupted, and made again
+        ([0, 1, 2, 3, 4], [6, 5, 4, 3, 2], [5, 4, 3, 2]),
+        ([0, 1, 0, 1], [5, 4, 3, 2], [5, 4, 3, 2]),  # counted anew at each restart
+        ([0.3, 0.4], [3, 2], [3, 2]),
+        ([2, 4], [4, 2], [4, 4, 3, 2]),
+        ([1, 2, 3], [5, 4, 3], [5, 4, 3, 3]),  # it stopped by itself
+    ],
+)
+def test_a_history_is_put_on_the_iterations(counters, values, expected):
+    assert histories.aligned(histories.Series(values, counters), 2, 4) == expected
+
+
+def test_a_vast_history_is_refused_unread(tmp_path):
+    with (tmp_path / "log").open("wb") as file:
+        file.truncate(51 * 2**20)
+    with pytest.raises(ValueError, match="limit of 50 MB"):
+        histories.read_series([tmp_path / "log"], "Cd")
