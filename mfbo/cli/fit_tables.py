@@ -39,13 +39,12 @@ def levels_of(
     target = target or names[-1]
     kept = {name: _finished(sheet, target, inputs or []) for name, sheet in sheets.items()}
     skipped = sum(len(sheets[name].rows) - len(sheet.rows) for name, sheet in kept.items())
+    one_for_all = len(kept) == 1 and _level_column(top, inputs or []) is not None
+    parts = _split(next(iter(kept.values())), order) if one_for_all else kept
     if inputs is None:
-        whole = list(kept.values())[-1].table()
-        others = [name for name in names if top.names.index(name) != _position(top, target)]
-        inputs = [name for name in others if not is_label(name, whole)]
-    parts = (
-        _split(next(iter(kept.values())), order) if len(kept) == 1 and _level_column(top, inputs) is not None else kept
-    )
+        others = {name: top.names.index(name) for name in names if top.names.index(name) != _position(top, target)}
+        best = list(parts.values())[-1].only(others | {target: _position(top, target) or 0}).table()
+        inputs = [name for name in others if name in best.columns and not is_label(name, best)]
     if parts is kept and order is not None:
         if len(order) != len(kept):
             raise ValueError(f"--levels has {len(order)} names for {len(kept)} tables.")

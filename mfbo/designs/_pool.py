@@ -11,7 +11,17 @@ import scipy
 from mfbo.designs._samplers import Sampler, latin_hypercube
 from mfbo.designs._space import MAX_FEATURES, Space
 from mfbo.designs._variables import ROUNDING, Array, Categorical, Real, Variable
-from mfbo.tables.internal import Table, as_table, categories, category, is_categorical, is_label, is_missing, labelled
+from mfbo.tables.internal import (
+    Table,
+    as_table,
+    categories,
+    category,
+    is_categorical,
+    is_label,
+    is_missing,
+    labelled,
+    near_twins,
+)
 
 MAX_POOL = 100_000
 
@@ -132,6 +142,10 @@ def _from_table(table: Table, labels: Sequence[str] | None) -> Pool:
             choices[name] = list(map(_shown, categories(name, [table])))
             if len(choices[name]) > MAX_FEATURES:
                 raise ValueError(f"{table.title} has {len(choices[name]):,} kinds of {name!r}. Name it in `labels`.")
+            if twins := near_twins(choices[name]):
+                row = list(map(category, table.columns[name].tolist())).index(twins[0])
+                message = f"{table.place(name, row)}: {twins[0]!r} and {twins[1]!r} are taken for different categories."
+                warnings.warn(message, stacklevel=5)
             positions = {choice: position for position, choice in enumerate(choices[name])}
             columns[name] = np.array([positions[category(value)] for value in table.columns[name].tolist()], float)
         else:

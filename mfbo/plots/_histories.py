@@ -36,7 +36,7 @@ def histories(source: Any, runs: int = 10) -> Figure:
     figure, axes = plt.subplots(figsize=(7, 4.6), layout="constrained")
     for k, run in enumerate([*others[places], *best]):
         rows = np.flatnonzero((run_of_row == run) & (times < CONVERGED))
-        rows = rows[np.argsort(times[rows])]
+        rows = rows[np.unique(times[rows], return_index=True)[1]]
         style: dict[str, Any] = (
             {"color": "k", "lw": 2.5, "label": "the best run"} if run in best else {"color": f"C{k % 10}"}
         )

@@ -11,7 +11,7 @@ from mfbo.designs.internal import Box, Categorical, Real
 from mfbo.kriging.correlations import Array
 from mfbo.models.internal import MAX_ROWS, Observations, match_rows
 from mfbo.surrogate.inputs import Inputs, find_inputs
-from mfbo.tables.internal import Table, as_number, as_table
+from mfbo.tables.internal import Table, as_number, as_table, near_twins
 
 FAR = 0.5
 """A design is far outside the data once it is this share of an input's range beyond it."""
@@ -150,16 +150,14 @@ def _strays(inputs: Inputs, tables: Sequence[Table], lacking: Sequence[Sequence[
 
 def _misspelt(inputs: Inputs, tables: Sequence[Table], lacking: Sequence[Sequence[str]]) -> Iterator[str]:
     for name, variable in inputs.variables.items():
-        words = [c for c in variable.choices if isinstance(c, str)] if isinstance(variable, Categorical) else []
-        for first, second in pairwise(sorted(words, key=str.casefold)):
-            if first.casefold() == second.casefold():
-                table, row = next(
-                    (table, row)
-                    for table, absent in zip(tables, lacking, strict=True)
-                    for row, value in enumerate([] if name in absent else table.columns[name])
-                    if str(value).strip() == first
-                )
-                yield f"{table.place(name, row)}: {first!r} and {second!r} are taken for different categories."
+        if isinstance(variable, Categorical) and (twins := near_twins(variable.choices)):
+            table, row = next(
+                (table, row)
+                for table, absent in zip(tables, lacking, strict=True)
+                for row, value in enumerate([] if name in absent else table.columns[name])
+                if str(value).strip() == twins[0]
+            )
+            yield f"{table.place(name, row)}: {twins[0]!r} and {twins[1]!r} are taken for different categories."
 
 
 def far_outside(inputs: Inputs, table: Table, designs: Array) -> Iterator[str]:

@@ -17,6 +17,7 @@ LABEL_NAME = re.compile(
     r"|#|unnamed:_\d+(_level_\d+)?|(.*_)?(id|uid|uuid|idx|no|nr|name|label|serial)\.?|(row_|sample_|run_)?index"
     r"|(row|run|case|sample|design|candidate|trial|specimen|experiment|eval|item|part|serial)_?(id|no|nr|num|number|#)?"
 )
+REMARKS = re.compile("(remark|note|comment|description)s?")
 
 
 def category(value: Any) -> Any:
@@ -49,6 +50,15 @@ def categories(name: str, tables: Sequence[Table]) -> list[Any]:
     return sorted(found, key=str)
 
 
+def near_twins(choices: Sequence[Any]) -> tuple[str, str] | None:
+    """Two words that differ only in case, spacing or stray marks, and so are probably one."""
+    seen: dict[str, str] = {}
+    for word in (each for each in choices if isinstance(each, str)):
+        if seen.setdefault(fold(word).strip(".,;:*\0"), word) != word:
+            return seen[fold(word).strip(".,;:*\0")], word
+    return None
+
+
 def mostly_distinct(values: np.ndarray) -> bool:
     return len(set(map(str, values.tolist()))) > 0.9 * len(values)
 
@@ -57,6 +67,8 @@ def is_label(name: str, table: Table) -> bool:
     """Whether a column names its rows. Numbers do so only under a name such as `id`, since a sweep counts up too."""
     values = table.columns[name]
     named_so = bool(LABEL_NAME.fullmatch(fold(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))))
+    if REMARKS.fullmatch(fold(name)) and (values.dtype != float or np.isnan(values).all()):
+        return True
     if values.dtype == float:
         return named_so and len(table.columns) > 1 and not (values % 1).any() and mostly_distinct(values)
     if not mostly_distinct(values) or not (named_so or is_categorical(name, [table])):

@@ -92,6 +92,8 @@ def test_which_columns_are_labels_can_be_stated_and_doubts_are_voiced():
     assert variables(counted, labels=["teeth"]) == ["ID"]
     with pytest.warns(UserWarning, match="differs from an earlier row only in the labels"):
         variables({"id": [1, 2, 3], "a": [0.5, 0.5, 1]})
+    with pytest.warns(UserWarning, match="'Steel' and 'steel' are taken for different"):
+        assert variables({"a": ["steel", "Steel", "steel"], "b": [1, 2, 3], "notes": ["new", None, None]}) == ["a", "b"]
     with pytest.raises(ValueError, match="column 'a', row 2: '3,O' is not a finite number"):
         variables({"a": ["1.5", "2.5", "3,O"]})
 
