@@ -69,11 +69,16 @@ def wing(u, level):
 
 def plate(u, level):
     """Peak stress round a hole of fixed area in a plate under uneven biaxial load: scikit-fem on three meshes."""
+    return plate_stress(u, (6, 14, 40)[level])
+
+
+def plate_stress(u, count):
+    """On a mesh of `count` by `count` elements."""
     import skfem
     from skfem.helpers import sym_grad
     from skfem.models.elasticity import linear_elasticity, linear_stress
 
-    amplitudes, count = between(u, [-0.5, -0.15, -0.08, -0.05], [0.5, 0.15, 0.08, 0.05]), (6, 14, 40)[level]
+    amplitudes = between(u, [-0.5, -0.15, -0.08, -0.05], [0.5, 0.15, 0.08, 0.05])
 
     def shape(angle):
         return np.exp(np.cos(2 * np.multiply.outer(angle, np.arange(1, 5))) @ amplitudes)

@@ -36,6 +36,6 @@ def __getattr__(name: str) -> Any:
     # These import torch, which takes seconds that `mfbo tell` should not spend.
     if name == "Surrogate":
         return importlib.import_module("mfbo.surrogate").Surrogate
-    if name in ("acquisition", "kernels", "models", "plots", "problems", "tables"):
+    if name in ("acquisition", "ax", "kernels", "models", "plots", "problems", "tables"):
         return importlib.import_module(f"mfbo.{name}")
     raise AttributeError(f"module 'mfbo' has no attribute {name!r}")

@@ -23,7 +23,7 @@ def _cases():
     return {}
 
 
-@pytest.fixture(params=["ar1", "lmc", "space-time"])
+@pytest.fixture(params=["ar1", "lmc", "space-time", "shapes", "continuous"])
 def case(request, _cases):
     """A fitted model of each kind over two inputs, with the fidelities 2 and 8. Tests must leave it as it is."""
     from tests.helpers import Case

@@ -111,18 +111,25 @@ class Case:
     levels = (2.0, 8.0)
 
     def __init__(self, name):
-        from mfbo.models import LMCGP, RecursiveAR1GP, SpaceTimeGP
+        from mfbo.models import LMCGP, ContinuousFidelityGP, RecursiveAR1GP, SpaceTimeGP
 
         if name == "space-time":
             x, _, table = histories(12, 8)
             model = SpaceTimeGP.from_histories(x, [*table[:5, 1::2], *table[5:, 1:2]], times=[2, 4, 6, 8])
             self.X, self.Y = model.train_inputs[0], model.train_Y
+        elif name == "shapes":
+            x, _, table = histories(12, 16)
+            model = SpaceTimeGP.from_histories(x, [*table[:5], *table[5:, :8]], times=np.arange(1, 17) / 2)
+            self.X, self.Y = model.train_inputs[0], model.train_Y
         else:
             self.X, self.Y = three_levels(sizes=(14, 7), nested=name == "lmc")
             self.X[:, 2] = 2 + 6 * self.X[:, 2]
-        kinds = {"ar1": RecursiveAR1GP, "lmc": LMCGP, "space-time": SpaceTimeGP}
-        extra = {"lmc": {"structure": "symmetric"}, "space-time": {"final_time": 8}}.get(name, {})
-        self.kind, self.options = kinds[name], {"kernel": "matern52", **extra}
+        self.kind, extra = {
+            "ar1": (RecursiveAR1GP, {}),
+            "lmc": (LMCGP, {"structure": "symmetric"}),
+            "continuous": (ContinuousFidelityGP, {"target": 8}),
+        }.get(name, (SpaceTimeGP, {"final_time": 8}))
+        self.options = {"kernel": "matern52", **extra}
         self.model = self.build().fit()
 
     def build(self, Y=None, **options):

@@ -11,29 +11,35 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import InputDataError
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
+from botorch.utils.multi_objective.pareto import is_non_dominated
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfbo.acquisition._gaussian import given_others, log_ei, log_within, moments, normals
-from mfbo.kernels._levels import join, level_indices, sorted_levels, split
+from mfbo.acquisition._front import Front, inferred_reference, unexpanded
+from mfbo.acquisition._gaussian import drawn, given_others, log_ei, log_within, moments, normals
+from mfbo.kernels.internal import join, level_indices, sorted_levels, split
+from mfbo.upstream.botorch import LogValued, training_inputs
 
 Constraint = tuple[Model, float | None, float | None]
 Costs = Sequence[float] | Tensor | Model
 
+MOST_OBJECTIVES = 4
 FORBIDDEN = -1e8
 """Added to the value of a run that must not be made. It is finite, so that BoTorch's optimisers keep working."""
 
 
-class Criterion(AcquisitionFunction):
+class Criterion(LogValued, AcquisitionFunction):
     """The log of a gain per unit cost, for `batch_shape x q x (d+1)` runs.
 
     The value of `q` runs is the sum of what each adds to the pending runs and to those before it. That is analytic for
     one run with nothing pending, and otherwise averaged over fixed quasi-random draws of the other runs' outcomes.
 
     Args:
-        model: A single-output model over designs and a fidelity column, to maximise.
+        model: A single-output model over designs and a fidelity column, to maximise. With a list or a `ModelList` of
+            up to four, the gain is the hypervolume that a run adds to their Pareto front.
         best_f: The value to improve on. By default, the best posterior mean among feasible designs run at that level.
+        ref_point: With a list of models, the worst acceptable value of each; None for one that is to be inferred.
         X_pending: `k x (d+1)` unfinished runs. Each counts as if its design were being run at the level scored.
         constraints: `(model, lower, upper)` for each output that must lie within bounds at the top level. The models
             take the same inputs as `model`; a bound may be None.
@@ -43,14 +49,14 @@ class Criterion(AcquisitionFunction):
         fidelity_feature: The fidelity column, if the model does not say; by default the last.
     """
 
-    _log = True
     X_pending: Any
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Sequence[Model],
         *,
         best_f: float | Sequence[float] | Tensor | None = None,
+        ref_point: Sequence[float | None] | Tensor | None = None,
         X_pending: Tensor | None = None,
         constraints: Sequence[Constraint] = (),
         posterior_transform: PosteriorTransform | None = None,
@@ -58,10 +64,11 @@ class Criterion(AcquisitionFunction):
         X_observed: Tensor | None = None,
         fidelity_feature: int | None = None,
     ) -> None:
-        super().__init__(model)
-        if model.num_outputs != 1 and posterior_transform is None:
-            raise ValueError("`model` must have one output. Give the other outputs' models in `constraints`.")
-        self.posterior_transform = posterior_transform
+        members = _members(model, posterior_transform)
+        super().__init__(ModelList(*members) if isinstance(model, Sequence) else model)
+        self.posterior_transform, self._objectives, model = posterior_transform, members, members[0]
+        if (ref_point if len(members) == 1 else best_f) is not None and (len(members) > 1 or model is self.model):
+            raise ValueError("`best_f` is for one model, and `ref_point` for a list of them. Leave the other out.")
         observed = (_training_inputs(model) if X_observed is None else X_observed).detach().double()
         column = getattr(model, "fidelity_feature", -1) if fidelity_feature is None else fidelity_feature
         self._width, self._column = observed.shape[-1], column % observed.shape[-1]
@@ -69,7 +76,8 @@ class Criterion(AcquisitionFunction):
         levels = getattr(model, "levels", None) if levels is None else levels
         self.levels = sorted_levels(self._default_levels() if levels is None else levels).to(observed.device)
         self._constraints = [_checked(constraint) for constraint in constraints]
-        self._best = self._incumbents(best_f)
+        self._front = None if model is self.model else self._first_front(ref_point)
+        self._best = self._incumbents(best_f) if self._front is None else self._front.reference
         self._success: Callable[[Tensor], Tensor] | None = None
         self._least_success = -math.inf
         self.set_X_pending(X_pending)
@@ -124,14 +132,47 @@ class Criterion(AcquisitionFunction):
         return best.reshape(())
 
     @torch.no_grad()
+    def _first_front(self, ref_point: Any) -> Front:
+        """Of the posterior means at the feasible designs that were run at the top level."""
+        designs = self._designs.unique(dim=0)
+        X = self._at(designs.unsqueeze(-2), self.levels[-1])
+        means, feasible = self._means(X)[:, 0], self._feasible(X)[:, 0]
+        reference = inferred_reference(means[feasible] if feasible.any() else means)
+        given = [None] * len(reference) if ref_point is None else list(ref_point)
+        if len(given) != len(reference) or not all(each is None or math.isfinite(each) for each in given):
+            raise ValueError(f"`ref_point` must have a finite number or None for each model, got {ref_point}.")
+        reference = means.new_tensor(
+            [own if each is None else each for own, each in zip(reference, given, strict=True)]
+        )
+        reached = torch.from_numpy(self._levels_at(designs, self._designs, self._fidelities)[:, -1])
+        return Front(means[feasible & reached], reference)
+
+    def _means(self, X: Tensor) -> Tensor:
+        """The objectives' `batch x q x M` posterior means."""
+        found = [moments(each, X, posterior_transform=self.posterior_transform)[0] for each in self._objectives]
+        return torch.stack(found, dim=-1)
+
+    def _feasible(self, X: Tensor) -> Tensor:
+        """Which of `batch x q x (d+1)` runs are predicted to meet the constraints."""
+        feasible = torch.ones(X.shape[:-1], dtype=torch.bool)
+        for model, lower, upper in self._constraints:
+            value = moments(model, X)[0]
+            feasible &= (value >= lower) & (value <= upper)
+        return feasible
+
+    @torch.no_grad()
+    def _leaders(self, count: int) -> Tensor:
+        """The known designs with the best top-level predictions: so many, or the whole front."""
+        known = self._designs.unique(dim=0)
+        means = self._means(self._at(known, self.levels[-1]).unsqueeze(-2))[:, 0]
+        return known[means[:, 0].argsort(descending=True)[:count] if means.shape[-1] == 1 else is_non_dominated(means)]
+
+    @torch.no_grad()
     def _incumbent(self, level: int) -> Tensor:
         own = self._designs[torch.isclose(self._fidelities, self.levels[level], rtol=1e-6, atol=0)]
         x = (own if len(own) else self._designs.unique(dim=0)).unsqueeze(-2)
         mean, covariance = self._objective(self._at(x, self.levels[level]))
-        feasible = torch.ones_like(mean, dtype=torch.bool)
-        for model, lower, upper in self._constraints:
-            value = moments(model, self._at(x, self.levels[-1]))[0]
-            feasible &= (value >= lower) & (value <= upper)
+        feasible = self._feasible(self._at(x, self.levels[-1]))
         if feasible.any():
             return mean[feasible].max()
         # Any feasible design would be an improvement, so the search is for feasibility.
@@ -145,6 +186,8 @@ class Criterion(AcquisitionFunction):
 
     def _log_gain(self, x: Tensor, others: Tensor, levels: Tensor, best: Tensor) -> Tensor:
         """The `batch x len(levels)` log expected improvement that `x` adds to the other runs' designs."""
+        if self._front is not None:
+            return self._log_hypervolume(self._front, x, others)
         count = others.shape[-2]
         designs = torch.cat([split(others, self._column)[0], x.unsqueeze(-2)], dim=-2).unsqueeze(-3)
         outputs = 1 + len(self._constraints)
@@ -158,6 +201,26 @@ class Criterion(AcquisitionFunction):
         best = best.to(mean).unsqueeze(-1)
         total = total + log_ei(mean, deviation, torch.maximum(best, rivals.amax(-2)) if count else best)
         return total.logsumexp(-1) - math.log(total.shape[-1])
+
+    def _log_hypervolume(self, front: Front, x: Tensor, others: Tensor) -> Tensor:
+        """The same at the top level for several objectives, as `batch x 1`."""
+        count, rivals = others.shape[-2], self._at(split(unexpanded(others), self._column)[0], self.levels[-1])
+        X = torch.cat([rivals.expand_as(others), self._at(x.unsqueeze(-2), self.levels[-1])], dim=-2)
+        models = [*self._objectives, *(model for model, _, _ in self._constraints)]
+        noises = normals(len(models), count) if count else x.new_zeros(len(models), 0, 1)
+        found = [given_others(*moments(model, X), noise)[1:] for model, noise in zip(models, noises, strict=True)]
+        total = x.new_zeros(()) if self._success is None else self._log_safe(self._success(x)[..., -1:])
+        size, cells = len(self._objectives), front.cells
+        for (centre, width), (_, lower, upper) in zip(found[size:], self._constraints, strict=True):
+            total = total + log_within(centre, width, lower, upper)
+        if count:
+            draws = [drawn(*moments(model, rivals), noise).mT for model, noise in zip(models, noises, strict=True)]
+            values = torch.stack(draws[:size], dim=-1)
+            for each, (_, lower, upper) in zip(draws[size:], self._constraints, strict=True):
+                values = values.masked_fill(((each < lower) | (each > upper)).unsqueeze(-1), -math.inf)
+            cells = front.with_others(values)
+        total = total + cells.log_gain(*(torch.stack(part, dim=-1) for part in zip(*found[:size], strict=True)))
+        return total.logsumexp(-1, keepdim=True) - math.log(total.shape[-1])
 
     def _log_costs(self, costs: Any, x: Tensor) -> Tensor:
         """The log cost of `batch x d` designs at each level; it broadcasts against `batch x m`."""
@@ -203,7 +266,7 @@ class Criterion(AcquisitionFunction):
     def _level_of(self, fidelities: Tensor) -> Tensor:
         return level_indices(fidelities, self.levels)
 
-    def _penalty(self, x: Tensor, index: Tensor) -> Tensor | float:
+    def _penalty(self, x: Tensor, fidelity: Tensor, index: Tensor) -> Tensor | float:
         return 0.0
 
     @t_batch_mode_transform()  # type: ignore[arg-type]
@@ -216,13 +279,25 @@ class Criterion(AcquisitionFunction):
         terms = []
         for j, (x, index) in enumerate(zip(designs.unbind(-2), self._level_of(fidelities).unbind(-1), strict=True)):
             values = self._by_level(x, torch.cat([pending, runs[..., :j, :]], dim=-2))
-            terms.append(values.gather(-1, index.unsqueeze(-1)).squeeze(-1) + self._penalty(x, index))
+            terms.append(
+                values.gather(-1, index.unsqueeze(-1)).squeeze(-1) + self._penalty(x, fidelities[..., j], index)
+            )
         return torch.stack(terms).logsumexp(0).to(X.dtype)
 
 
+def _members(model: Any, transform: PosteriorTransform | None) -> list[Model]:
+    """The model of each objective. A `posterior_transform` makes one objective of any model."""
+    several = isinstance(model, Sequence) or (isinstance(model, ModelList) and transform is None)
+    members = list(getattr(model, "models", model)) if several else [model]
+    if several and (transform is not None or not 1 <= len(members) <= MOST_OBJECTIVES):
+        raise ValueError(f"A list of models must have 1 to {MOST_OBJECTIVES}, and no `posterior_transform`.")
+    if transform is None and any(each.num_outputs != 1 for each in members):
+        raise ValueError("`model` must have one output. Give a list for several objectives, and `constraints` apart.")
+    return members
+
+
 def _training_inputs(model: Any) -> Tensor:
-    inputs = getattr(model, "_original_train_inputs", None)  # where BoTorch's models keep untransformed inputs
-    inputs = getattr(model, "train_inputs", [None])[0] if inputs is None else inputs
+    inputs = training_inputs(model)
     if not isinstance(inputs, Tensor) or inputs.dim() != 2:
         raise ValueError("`X_observed` is needed for a model without n x (d+1) training inputs. Give the runs so far.")
     return inputs

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from botorch.acquisition.input_constructors import acqf_input_constructor
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from mfbo.acquisition._base import Costs
+from mfbo.acquisition._base import Constraint, Costs
 from mfbo.acquisition._criteria import LogCostWeightedEI, LogStepOrStop, LogTopLevelEI
 from mfbo.acquisition._screening import LogScreeningIndex
 
@@ -23,11 +24,16 @@ def _top_level_inputs(
     best_f: Any = None,
     levels: Any = None,
     constraints: Any = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
 ) -> dict[str, Any]:
-    if constraints:
+    if constraints and constraints_tuple is None:
         raise UnsupportedError("These criteria take `constraints` as (model, lower, upper). Construct them directly.")
+    limits = [] if constraints_tuple is None else _limits(model, *constraints_tuple)
+    if isinstance(posterior_transform, ScalarizedPosteriorTransform) and model.num_outputs > 1:
+        model, weight = _single(model, torch.as_tensor(posterior_transform.weights))
+        posterior_transform = ScalarizedPosteriorTransform(weight[None], posterior_transform.offset)
     inputs = {"model": model, "X_pending": X_pending, "posterior_transform": posterior_transform, "best_f": best_f}
-    levels = getattr(model, "levels", None) if levels is None else levels
+    inputs["constraints"], levels = limits, getattr(model, "levels", None) if levels is None else levels
     if not target_fidelities:
         return {**inputs, "levels": levels}
     (column, target), *others = target_fidelities.items()
@@ -46,6 +52,30 @@ def _cost_aware_inputs(
     best_f: Any = None,
     levels: Any = None,
     constraints: Any = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
 ) -> dict[str, Any]:
-    shared = _top_level_inputs(model, target_fidelities, X_pending, posterior_transform, best_f, levels, constraints)
-    return {**shared, "costs": costs}
+    shared = (target_fidelities, X_pending, posterior_transform, best_f, levels, constraints, constraints_tuple)
+    return {**_top_level_inputs(model, *shared), "costs": costs}
+
+
+def _single(model: Any, weights: Tensor) -> tuple[Model, Tensor]:
+    """The one output that has a weight, and that weight."""
+    outputs = weights.nonzero()[:, 0].tolist()
+    if len(outputs) != 1:
+        raise UnsupportedError("These criteria take one metric for the objective and for each constraint, and no sum.")
+    return (model.subset_output(outputs) if model.num_outputs > 1 else model), weights[outputs[0]]
+
+
+def _limits(model: Model, rows: Tensor, bounds: Tensor) -> list[Constraint]:
+    """From Ax's `rows @ outputs <= bounds`. Two limits on one output are one constraint."""
+    found: dict[int, Constraint] = {}
+    for row, bound in zip(rows, bounds.flatten(), strict=True):
+        (own, weight), output = _single(model, row), int(row.abs().argmax())
+        _, lower, upper = found.get(output, (own, None, None))
+        end = float(bound / weight)
+        if weight > 0:
+            upper = end if upper is None else min(upper, end)
+        else:
+            lower = end if lower is None else max(lower, end)
+        found[output] = own, lower, upper
+    return list(found.values())

@@ -1,5 +1,6 @@
 """The three criteria of Garland et al."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition._base import FORBIDDEN, Costs, Criterion
+from mfbo.kernels.internal import CONVERGED
+
+OFF_TARGET = 1e3
+"""What the whole range of the fidelity takes off the log value of a run that is not at the top."""
 
 
 class LogTopLevelEI(Criterion):
-    """Expected improvement at the top level (equation 30), whatever the fidelity column of `X` says.
+    """Expected improvement at the top level (equation 30).
+
+    A run below the top level gets a much lower value, so an optimiser that may choose the level takes the top.
 
     Args:
         model: A multi-fidelity model.
@@ -19,13 +26,22 @@ class LogTopLevelEI(Criterion):
     """
 
     def _default_levels(self) -> Tensor:
-        return torch.tensor([getattr(self.model, "target_fidelity", self._fidelities.max())], dtype=torch.float64)
+        return torch.tensor(
+            [getattr(self._objectives[0], "target_fidelity", self._fidelities.max())], dtype=torch.float64
+        )
 
     def _level_of(self, fidelities: Tensor) -> Tensor:
         return torch.zeros_like(fidelities, dtype=torch.long)
 
     def _by_level(self, x: Tensor, others: Tensor) -> Tensor:
         return self._log_gain(x, others, self.levels[-1:], self._best).expand(*x.shape[:-1], len(self.levels))
+
+    def _penalty(self, x: Tensor, fidelity: Tensor, index: Tensor) -> Tensor:
+        """It slopes, for a continuous fidelity. No run reaches a converged target, so the longest will do."""
+        top, seen = float(self.levels[-1]), torch.cat([self._fidelities, self.levels])
+        seen = seen[seen < CONVERGED]
+        gap = (fidelity - top).abs() if top < CONVERGED else (seen.max() - fidelity).clamp_min(0)
+        return -OFF_TARGET * (gap / (float(seen.max() - seen.min()) or 1.0) - 1e-6).clamp_min(0)
 
     def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
         return ~(reached | busy) & (np.arange(len(self.levels)) == len(self.levels) - 1)
@@ -44,6 +60,8 @@ class LogCostWeightedEI(Criterion):
 
     def __init__(self, model: Model, costs: Costs, **options: Any) -> None:
         super().__init__(model, **options)
+        if self._front is not None:
+            raise ValueError("LogCostWeightedEI takes one objective. For several, use LogHypervolumeIndex.")
         self.costs = self._checked_costs(costs)
 
     def _incumbents(self, best_f: Any) -> Tensor:
@@ -65,12 +83,12 @@ class LogStepOrStop(Criterion):
     design. Any other run gets a very low value. Only `propose` can land on a partly run design.
 
     Args:
-        model: A multi-fidelity model.
+        model: A multi-fidelity model, or one for each of several objectives, whose hypervolume is then the gain.
         costs: The cost of each step alone, or a BoTorch model of the cost of `(design, fidelity)`.
         **options: As for `LogTopLevelEI`. For a `SpaceTimeGP`, `levels` are the checkpoints.
     """
 
-    def __init__(self, model: Model, costs: Costs, **options: Any) -> None:
+    def __init__(self, model: Model | Sequence[Model], costs: Costs, **options: Any) -> None:
         super().__init__(model, **options)
         self.costs = self._checked_costs(costs)
 
@@ -81,7 +99,7 @@ class LogStepOrStop(Criterion):
     def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
         return next_steps(reached, busy)
 
-    def _penalty(self, x: Tensor, index: Tensor) -> Tensor:
+    def _penalty(self, x: Tensor, fidelity: Tensor, index: Tensor) -> Tensor:
         allowed = self._allowed(x.reshape(-1, x.shape[-1])).gather(-1, index.reshape(-1, 1))
         return FORBIDDEN * (~allowed).reshape(index.shape).to(x)
 

@@ -5,11 +5,12 @@ from functools import lru_cache
 from typing import Any
 
 import torch
-from botorch.acquisition.analytic import _log_ei_helper
 from botorch.exceptions import UnsupportedError
 from botorch.utils.probability.utils import log_ndtr, log_prob_normal_in
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
+
+from mfbo.upstream.botorch import log_improvement
 
 DRAWS = 128
 
@@ -26,7 +27,7 @@ def moments(model: Any, X: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
 
 
 def log_ei(mean: Tensor, deviation: Tensor, best: Tensor) -> Tensor:
-    return _log_ei_helper(((mean - best) / deviation).clamp_min(-1e100)) + deviation.log()
+    return log_improvement(((mean - best) / deviation).clamp_min(-1e100)) + deviation.log()
 
 
 def log_within(mean: Tensor, deviation: Tensor, lower: float, upper: float) -> Tensor:
@@ -66,6 +67,11 @@ def normals(outputs: int, count: int) -> Tensor:
     """`outputs x count x DRAWS` quasi-random standard normal numbers, the same on every call."""
     draws = draw_sobol_normal_samples(outputs * count, DRAWS, dtype=torch.float64, seed=0)
     return draws.mT.reshape(outputs, count, DRAWS)
+
+
+def drawn(mean: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
+    """The `batch x k x draws` values that `given_others` draws, without a last value."""
+    return mean.unsqueeze(-1) + eliminate(covariance, len(noise))[0] @ noise.to(mean)
 
 
 def given_others(mean: Tensor, covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:

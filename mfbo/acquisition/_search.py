@@ -78,7 +78,8 @@ def best_run(
 
 @torch.no_grad()
 def _values(criterion: Criterion, x: Tensor) -> Tensor:
-    return torch.cat([criterion._by_level(part, criterion._others(part.shape[:-1])) for part in x.split(CHUNK)])
+    size = CHUNK if criterion._front is None else max(1, CHUNK // len(criterion._front.cells.lower))
+    return torch.cat([criterion._by_level(part, criterion._others(part.shape[:-1])) for part in x.split(size)])
 
 
 def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.random.Generator) -> Tensor:
@@ -112,10 +113,7 @@ def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.rando
 
 def _nearby(criterion: Criterion, region: Region, rng: np.random.Generator) -> Array:
     """Late in a search, the improvement is in spots near the best designs that a wide sample misses."""
-    box, known = region.box, criterion._designs.unique(dim=0)
-    with torch.no_grad():
-        means = criterion._objective(criterion._at(known, criterion.levels[-1]).unsqueeze(-2))[0][:, 0]
-    centres = region.features(known[means.argsort(descending=True)[:5]])
+    box, centres = region.box, region.features(criterion._leaders(5))
     steps = 10 ** rng.uniform(-2.5, -0.7, (NEARBY, 1)) * rng.standard_normal((NEARBY, box.width))
     u = box.snap(centres[rng.integers(len(centres), size=NEARBY)] + steps)
     return u[box.allows(u)]

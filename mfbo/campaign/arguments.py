@@ -17,7 +17,8 @@ from mfbo.strategies import STRATEGIES
 from mfbo.strategies.situation import MODELS, cost_of_result, money
 from mfbo.tables.internal import labelled
 
-MAX_LEVELS = 50
+MAX_LEVELS, MAX_OBJECTIVES = 50, 4
+GOALS = {start + end: start == "max" for start in ("min", "max") for end in ("", "imize", "imise")}
 
 
 def positive(name: str, value: Any, zero: bool = False) -> float:
@@ -76,8 +77,28 @@ def check_space(bounds: Any, candidates: Any, labels: Any, input_constraints: An
     return space, len(space.rules.constraints) if space.rules else 0
 
 
-def check_objectives(objective: Any, maximize: Any) -> list[Objective]:
-    return [Objective(objective, _flag("maximize", maximize))]
+def check_objectives(objective: Any, maximize: Any, objectives: Any = None, worst: Any = None) -> list[Objective]:
+    goals = {objective: "max" if _flag("maximize", maximize) else "min"} if isinstance(objective, str) else None
+    if objectives is not None and (objective != "y" or maximize):
+        raise ValueError("`objectives` replaces `objective` and `maximize`. Leave those out.")
+    goals = goals if objectives is None else objectives
+    if not isinstance(goals, Mapping) or not 1 <= len(goals) <= MAX_OBJECTIVES:
+        raise ValueError(
+            f"`objective` must be a name, or `objectives` up to {MAX_OBJECTIVES} names, each with 'min' or 'max'; got "
+            f"{objective if objectives is None else objectives!r}."
+        )
+    worst = {} if worst is None else worst
+    if not isinstance(worst, Mapping) or not set(worst) <= set(goals) or (worst and len(goals) == 1):
+        raise ValueError(f"`worst` must give values by name for some of several `objectives`, got {worst!r}.")
+    found = []
+    for name, goal in goals.items():
+        if not isinstance(goal, str) or goal.lower() not in GOALS:
+            raise ValueError(f"`objectives` has {name!r}: {goal!r}. Give 'min' or 'max'.")
+        limit = worst.get(name)
+        if limit is not None and not (isinstance(limit, numbers.Real) and math.isfinite(limit)):
+            raise ValueError(f"`worst` must be a finite number for {name!r}, got {limit!r}.")
+        found.append(Objective(name, GOALS[goal.lower()], None if limit is None else float(limit)))
+    return found
 
 
 def check_problem(
@@ -87,7 +108,6 @@ def check_problem(
     costs: Any,
     levels: Any,
     checkpoints: Any,
-    fidelities: Any,
     objectives: list[Objective],
     constraints: Any,
     chained: Any,
@@ -108,6 +128,11 @@ def check_problem(
             f"`costs` {costs} fall with the level. The order may be reversed: cheapest comes first.", stacklevel=3
         )
     names = _listed("levels", numbered_levels(len(costs)) if levels is None else levels, "a name")
+    fidelities = None
+    if all(isinstance(name, numbers.Real) and not isinstance(name, bool) for name in names):
+        fidelities, names = [float(name) for name in names], [f"{name:.12g}" for name in names]
+        if not np.isfinite(fidelities).all() or len(set(np.sign(np.diff(fidelities)))) > 1:
+            raise ValueError(f"`levels` that are numbers must rise or fall steadily, got {levels!r}.")
     if (
         len(names) != len(costs)
         or not all(isinstance(name, str) and name for name in names)
@@ -118,6 +143,8 @@ def check_problem(
     taken = [*space.names, *(each.name for each in objectives), *limits]
     if objectives[0].name == "y" and "y" in space.names:
         raise ValueError('`objective` is called y unless you name it, and so is a variable. Add objective = "NAME".')
+    if both := [each.name for each in objectives if each.name in limits and len(objectives) > 1]:
+        raise ValueError(f"`constraints` has the objective {both[0]!r}. Give its limit as its `worst` value.")
     if not all(isinstance(name, str) and name.strip() for name in taken) or len(set(taken)) < len(taken):
         raise ValueError(f"The variables, `objective` and `constraints` need distinct, non-empty names, got {taken}.")
     return Problem(space, rules, costs, names, checkpoints, fidelities, objectives, limits, chained)
@@ -148,8 +175,14 @@ def check_policy(
         raise ValueError(f"`model` must be one of {list(MODELS)} or a function (train_X, train_Y), got {model!r}.")
     if isinstance(model, str) and model == "space-time" and problem.checkpoints is None:
         raise ValueError("model='space-time' needs `checkpoints`: the iteration counts at which a run can pause.")
+    if isinstance(model, str) and model == "continuous" and (problem.fidelities is None or problem.checkpoints):
+        raise ValueError(
+            "model='continuous' needs `levels` that are numbers, such as mesh sizes, and no `checkpoints`."
+        )
     if STRATEGIES[strategy].compares_levels and problem.chained:
         raise ValueError(f"strategy={strategy!r} picks levels freely, which chained levels forbid. Use 'auto'.")
+    if STRATEGIES[strategy].compares_levels and len(problem.objectives) > 1:
+        raise ValueError(f"strategy={strategy!r} takes one objective. Use 'auto'.")
     if seed is not None and not _whole(seed, 0):
         raise ValueError(f"`seed` must be a whole number of at least 0, or None, got {seed!r}.")
     if initial is not None:

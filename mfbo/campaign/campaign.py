@@ -32,15 +32,18 @@ class Campaign:
         labels: The columns of `candidates` that name the rows and are no variables. By default, those with names such
             as `id`, and text that differs in every row.
         strategy: `"auto"`, `"step-or-stop"`, `"cost-weighted-ei"`, `"ego-cokriging"`, or `"ego"` (top level only).
-        model: `"auto"`, `"ar1"`, `"markovian"`, `"symmetric"`, `"space-time"`, or a function `(train_X, train_Y)` that
-            returns a BoTorch model. It gets designs in the unit cube with the level last, and standardised values to
-            maximise. A model still in training mode is then fitted. For `result().model` it gets the user's units.
+        model: `"auto"`, `"ar1"`, `"markovian"`, `"symmetric"`, `"space-time"`, `"continuous"`, or a function
+            `(train_X, train_Y)` that returns a BoTorch model. It gets designs in the unit cube with the level last,
+            and standardised values to maximise. A model still in training mode is then fitted. For `result().model` it
+            gets the user's units.
         maximize: Whether larger values are better.
         seed: The same seed and results give the same campaign.
         path: An SQLite file that keeps the campaign. If it holds this problem already, the campaign carries on, under
             the budget, strategy and model given now.
-        levels: A name for each level.
+        levels: A name for each level, or a number such as its mesh size.
         objective: The name of the objective.
+        objectives: In its place, `{name: "min" or "max"}` for up to four. The result is then their Pareto front.
+        worst: The worst acceptable value of some of those, by name. The search looks for no trade-off beyond it.
         constraints: `{name: (lower, upper)}` for outputs that must lie within bounds at the top level; None leaves a
             side open. A cheaper level may leave them out.
         input_constraints: SciPy's `LinearConstraint`s and `NonlinearConstraint`s on the design. A function gets it as
@@ -65,8 +68,10 @@ class Campaign:
         maximize: bool = False,
         seed: int | None = None,
         path: str | os.PathLike[str] | None = None,
-        levels: Sequence[str] | None = None,
+        levels: Sequence[str] | Sequence[float] | None = None,
         objective: str = "y",
+        objectives: Mapping[str, str] | None = None,
+        worst: Mapping[str, float] | None = None,
         constraints: Mapping[str, tuple[float | None, float | None]] | None = None,
         input_constraints: Any = None,
         chained: bool = False,
@@ -79,8 +84,7 @@ class Campaign:
             costs=costs,
             levels=levels,
             checkpoints=checkpoints,
-            fidelities=None,
-            objectives=check_objectives(objective, maximize),
+            objectives=check_objectives(objective, maximize, objectives, worst),
             constraints=constraints,
             chained=chained,
         )
@@ -207,10 +211,12 @@ class Campaign:
         labels: Sequence[str] | None = None,
         input_constraints: Any = None,
         costs: Sequence[float] | Mapping[str, float] | None = None,
-        levels: Sequence[str] | None = None,
+        levels: Sequence[str] | Sequence[float] | None = None,
         checkpoints: Sequence[int] | None = None,
         constraints: Mapping[str, tuple[float | None, float | None] | None] | None = None,
         maximize: bool | None = None,
+        objectives: Mapping[str, str] | None = None,
+        worst: Mapping[str, float | None] | None = None,
     ) -> None:
         """Change the problem, and keep all runs and pending trials. What is not given stays as it is.
 
@@ -224,10 +230,13 @@ class Campaign:
             checkpoints: The present ones and more.
             constraints: The limits that change or are new; None drops a constraint.
             maximize: The objective's direction.
+            objectives: All of them. A new one must be an output that runs have reported.
+            worst: The values that change; None leaves one to be inferred.
         """
         given = {"bounds": bounds, "candidates": candidates, "labels": labels, "input_constraints": input_constraints}
         given |= {"costs": costs, "levels": levels, "checkpoints": checkpoints, "constraints": constraints}
-        changes = {name: value for name, value in (given | {"maximize": maximize}).items() if value is not None}
+        given |= {"maximize": maximize, "objectives": objectives, "worst": worst}
+        changes = {name: value for name, value in given.items() if value is not None}
         revise(self._ledger, lambda old: revised(old, changes))
 
     def amendments(self) -> list[Amendment]:

@@ -8,7 +8,7 @@ from mfbo.campaign.records import Run
 from mfbo.campaign.settings import Problem
 from mfbo.tables.internal import fold
 
-OWN = ("id", "level", "status", "cost", "history", "reason", "feasible", "started", "ended")
+OWN = ("id", "level", "status", "cost", "history", "reason", "feasible", "pareto", "started", "ended")
 
 
 def _free(name: str, taken: set[str], prefix: str) -> str:
@@ -34,8 +34,8 @@ def label_columns(problem: Problem) -> dict[str, str]:
     return {name: _free(name, taken, "label_") for name in problem.label_names}
 
 
-def columns_of(problem: Problem, runs: Sequence[Run]) -> dict[str, list[Any]]:
-    """With None where a run has no value."""
+def columns_of(problem: Problem, runs: Sequence[Run], front: Sequence[Run]) -> dict[str, list[Any]]:
+    """With None where a run has no value. With several objectives, a column marks the runs of the `front`."""
     own = own_columns(problem)
     columns: dict[str, list[Any]] = {
         own["id"]: [run.id for run in runs],
@@ -48,6 +48,9 @@ def columns_of(problem: Problem, runs: Sequence[Run]) -> dict[str, list[Any]]:
     if problem.checkpoints:
         columns[own["history"]] = [" ".join("nan" if v is None else repr(v) for v in run.curve) for run in runs]
     columns |= {own[key]: [getattr(run, key) for run in runs] for key in ("reason", "feasible", "started", "ended")}
+    if len(problem.objectives) > 1:
+        best = {run.id for run in front}
+        columns[own["pareto"]] = [run.id in best for run in runs]
     columns |= {shown: [run.labels.get(name) for run in runs] for name, shown in label_columns(problem).items()}
     taken = {*map(fold, columns), own["history"]}
     for name in dict.fromkeys(name for run in runs for name in run.outputs if name not in problem.outputs):
@@ -55,12 +58,11 @@ def columns_of(problem: Problem, runs: Sequence[Run]) -> dict[str, list[Any]]:
     return columns
 
 
-def frame_of(problem: Problem, runs: Sequence[Run], library: str) -> Any:
+def frame_of(columns: dict[str, list[Any]], library: str) -> Any:
     if library not in ("pandas", "polars"):
         raise ValueError(f"`library` must be 'pandas' or 'polars', got {library!r}.")
     if not find_spec(library):
         raise ImportError(f"to_frame needs {library}. Install it with: pip install {library}", name=library)
-    columns = columns_of(problem, runs)
     if library == "polars":
         import polars
 

@@ -45,6 +45,7 @@ class Progress:
         best, failed = snapshot.best_seen, sum(run.status == "failed" for run in result.history)
         facts = [f"{len(result.history)} runs", *[f"{failed} failed"] * bool(failed)]
         facts += [] if best is None else [f"best {best.y:.6g}"]
+        facts += [f"{len(snapshot.front_seen)} on the front"] if len(snapshot.problem.objectives) > 1 else []
         self._line = ", ".join([f"cost {result.cost:.4g} of {snapshot.policy.budget:.4g}", *facts])
         if self._bar is not None:
             self._bar.total = snapshot.policy.budget

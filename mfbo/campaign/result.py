@@ -1,15 +1,15 @@
 """What a campaign has found."""
 
 import os
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mfbo.campaign.frames import frame_of
+from mfbo.campaign.frames import columns_of, frame_of
+from mfbo.campaign.pareto import non_dominated, scores_of
 from mfbo.campaign.records import Run
 from mfbo.campaign.snapshot import Snapshot
 from mfbo.designs.internal import Array
@@ -34,6 +34,7 @@ class LevelReport:
         dropped: Whether `strategy="auto"` has stopped using it, for lack of evidence that it predicts the levels above.
         worth: How many times wider the top level's error bars would be without its runs; 1 means that they tell
             nothing. None for the top level, for a level without runs, and with under three top-level runs.
+        correlations: `correlation` for each of several objectives. The two above are then the first objective's.
     """
 
     name: str
@@ -43,6 +44,7 @@ class LevelReport:
     correlation: float | None
     dropped: bool
     worth: float | None = None
+    correlations: dict[str, float | None] = field(default_factory=dict, compare=False)
 
 
 class Result:
@@ -68,23 +70,43 @@ class Result:
             *snapshot.notes["problems"],
         ]
 
+    @property
+    def _several(self) -> bool:
+        return len(self._snapshot.problem.objectives) > 1
+
+    def _check_one_objective(self, name: str, instead: str) -> None:
+        if self._several:
+            raise ValueError(f"With several objectives there is no one `{name}`. Use `{instead}`.")
+
     @cached_property
     def _noisy(self) -> bool:
         runs, problem = self._snapshot.contenders, self._snapshot.problem
-        disagree = len({(run.x.tobytes(), run.y) for run in runs}) > len({run.x.tobytes() for run in runs})
-        stated = any(run.outputs.get(name) for run in runs for name in problem.error_names(problem.objective))
-        return self._snapshot.policy.noisy or disagree or stated
+        outcomes = {(run.x.tobytes(), row.tobytes()) for run, row in zip(runs, scores_of(problem, runs), strict=True)}
+        errors = [name for each in problem.objectives for name in problem.error_names(each.name)]
+        stated = any(run.outputs.get(name) for run in runs for name in errors)
+        return self._snapshot.policy.noisy or stated or len(outcomes) > len({design for design, _ in outcomes})
 
     @cached_property
-    def _choice(self) -> tuple[Run | None, float | None]:
-        runs, best = self._snapshot.contenders, self._snapshot.best_seen
-        if best is None or not self._noisy:
-            return best, None if best is None else best.y
-        assert self.surrogate is not None
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # its positions may look like choices
-            estimates = self.surrogate.predict(np.array([run.x for run in runs]))
-        index = int((self._sign * estimates).argmax())
-        return runs[index], float(estimates[index])
+    def _front(self) -> tuple[list[Run], Array]:
+        """The runs that no other beats, and their objectives to maximise: as predicted, if the top level is noisy."""
+        runs, problem = self._snapshot.contenders, self._snapshot.problem
+        scores = scores_of(problem, runs)
+        if runs and self._noisy:
+            designs = {name: [run.params[name] for run in runs] for name in problem.space.names}
+            for column, each in enumerate(problem.objectives):
+                surrogate = self.surrogate_for(each.name)
+                assert surrogate is not None
+                scores[:, column] = each.sign * surrogate.predict(designs)
+        rows = non_dominated(scores)
+        return [runs[row] for row in rows], scores[rows]
+
+    @property
+    def pareto(self) -> list[Run]:
+        """The feasible top-level runs that no other beats in one objective without losing in another.
+
+        They are sorted from the best in the first objective on. If the top level is noisy, predictions decide.
+        """
+        return list(self._front[0])
 
     @property
     def _sign(self) -> int:
@@ -104,24 +126,27 @@ class Result:
     @property
     def best(self) -> Run | None:
         """The best feasible top-level run: by its value, or by the surrogate's prediction if the top level is noisy."""
-        return self._choice[0]
+        self._check_one_objective("best", "result.pareto")
+        return next(iter(self._front[0]), None)
 
     @property
     def x(self) -> Array | None:
         """The design of `best`."""
+        self._check_one_objective("x", "[run.x for run in result.pareto]")
         return None if self.best is None else self.best.x
 
     @property
     def fun(self) -> float | None:
         """The value by which `best` was chosen."""
-        return self._choice[1]
+        self._check_one_objective("fun", "[run.outputs for run in result.pareto]")
+        return None if self.best is None else self._sign * float(self._front[1][0, 0])
 
     @cached_property
     def expected_gain(self) -> float | None:
         """By how much the best of all designs is expected to beat `fun`, in its units; None without a `best`."""
         from mfbo.strategies.review import expected_gain
 
-        if self.x is None or self.fun is None:
+        if self._several or self.x is None or self.fun is None:
             return None
         incumbent = self._situation.space.encode(self.x[None])[0]
         return expected_gain(self._situation, self._models, incumbent, self._sign * self.fun)
@@ -129,6 +154,7 @@ class Result:
     @property
     def surrogate(self) -> "Surrogate | None":
         """The search's model of the objective, fitted to all finished runs; None without any."""
+        self._check_one_objective("surrogate", "result.surrogate_for(name)")
         return self.surrogate_for(self._snapshot.problem.objective)
 
     def surrogate_for(self, output: str) -> "Surrogate | None":
@@ -147,23 +173,23 @@ class Result:
         """A BoTorch model of the unwarped objective, over `x` and the level (or iteration); None without data."""
         from mfbo.campaign.analysis import final_model
 
+        self._check_one_objective("model", "result.surrogate_for(name)")
         return final_model(self._snapshot)
 
     @cached_property
     def levels(self) -> list[LevelReport]:
         from mfbo.strategies.review import correlation_with_top, worth_of
 
-        state = self._situation, self._models
-        return [
-            replace(
-                level_report(self._snapshot, k), correlation=correlation_with_top(*state, k), worth=worth_of(*state, k)
-            )
-            for k in range(len(self._snapshot.problem.costs))
-        ]
+        state, problem, reports = (self._situation, self._models), self._snapshot.problem, []
+        for level in range(len(problem.levels)):
+            found = {each.name: correlation_with_top(*state, level, k) for k, each in enumerate(problem.objectives)}
+            figures = {"correlation": found[problem.objective], "worth": worth_of(*state, level), "correlations": found}
+            reports.append(replace(level_report(self._snapshot, level), **figures))  # type: ignore[arg-type]
+        return reports
 
     def to_frame(self, library: str = "pandas") -> Any:
         """The finished runs as a data frame of `"pandas"` or `"polars"`, with a column for each variable and output."""
-        return frame_of(self._snapshot.problem, self.history, library)
+        return frame_of(columns_of(self._snapshot.problem, self.history, self.pareto if self._several else []), library)
 
     def report(self, path: str | os.PathLike[str], *, title: str = "Campaign") -> None:
         """Write one HTML page that explains the result, and needs no other file. Its figures need the `plot` extra."""
@@ -172,22 +198,26 @@ class Result:
         write_report(self, Path(path), title)
 
     def __repr__(self) -> str:
+        if self._several:
+            return f"Result(pareto={len(self._snapshot.front_seen)} runs, cost={self.cost:g}, runs={len(self.history)})"
         return f"Result(x={self.x}, fun={self.fun}, cost={self.cost:g}, runs={len(self.history)})"
 
     def summary(self) -> str:
         """The best design, what is left to gain, and each level's runs, cost and worth, as text."""
-        lines, notes = ["no feasible top-level run yet"], doubts_of(self)
-        if self.best is not None:
-            shown = self.best.labels | self.best.params
-            values = (f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in shown.items())
-            lines = [
-                f"best {self._snapshot.problem.objective} = {self.fun:.6g} at {', '.join(values)}",
-                self._outlook(),
-            ]
+        lines, notes, problem = ["no feasible top-level run yet"], doubts_of(self), self._snapshot.problem
+        if self._several and self.pareto:
+            lines = [f"{len(self.pareto)} designs on the front:"]
+            for run in self.pareto:
+                values = {each.name: run.outputs[each.name] for each in problem.objectives}
+                lines.append(f"  {_listed(values)} at {_listed(run.labels | run.params)}")
+        elif not self._several and self.best is not None:
+            lines = [f"best {problem.objective} = {self.fun:.6g} at {_listed(self.best.labels | self.best.params)}"]
+            lines.append(self._outlook())
         for level in self.levels:
             failed = f" ({level.failed} failed)" if level.failed else ""
-            link = "" if level.correlation is None else f", correlation with the top level {level.correlation:.2f}"
-            worth = "" if level.worth is None else f", narrows the error bars {level.worth:.3g} times"
+            links = [f"{v:.2f}" + f" in {k}" * self._several for k, v in level.correlations.items() if v is not None]
+            link = f", correlation with the top level {' and '.join(links)}" * bool(links)
+            worth = "" if level.worth is None or self._several else f", narrows the error bars {level.worth:.3g} times"
             lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}{worth}")
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
 
@@ -195,6 +225,10 @@ class Result:
         return (
             f"improvement still expected: {self.expected_gain:.2g}" + is_settled(self) * ", so little is left to gain"
         )
+
+
+def _listed(values: dict[str, Any]) -> str:
+    return ", ".join(f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
 
 
 def is_settled(result: Result) -> bool:
@@ -216,12 +250,13 @@ def doubts_of(result: Result) -> list[str]:
     )
 
 
-def level_pairs(result: Result, level: int) -> tuple[Array, Array, np.ndarray]:
+def level_pairs(result: Result, level: int, output: int = 0) -> tuple[Array, Array, np.ndarray]:
     """A level's objective and the top's at the top level's designs, and which of the former are runs, not estimates."""
     from mfbo.strategies.review import beside_top
 
-    own, top, made = beside_top(result._situation, result._models, level)
-    return result._sign * own, result._sign * top, made
+    own, top, made = beside_top(result._situation, result._models, level, output)
+    sign = result._snapshot.problem.objectives[output].sign
+    return sign * own, sign * top, made
 
 
 def snapshot_of(result: Result) -> Snapshot:

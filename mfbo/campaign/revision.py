@@ -12,7 +12,7 @@ from mfbo.campaign.arguments import check_budget, check_objectives, check_proble
 from mfbo.campaign.encoding import differences, linear_constraints, plain_pool
 from mfbo.campaign.ledger import Ledger, with_verdict
 from mfbo.campaign.records import Row
-from mfbo.campaign.settings import Policy, Problem, numbered_levels
+from mfbo.campaign.settings import Objective, Policy, Problem, numbered_levels
 from mfbo.campaign.snapshot import in_space
 from mfbo.designs.internal import Box, Pool
 
@@ -30,19 +30,17 @@ def revised(old: Problem, changes: Mapping[str, Any]) -> Problem:
     by_iterations = old.checkpoints is not None and old.costs == np.diff([0, *old.checkpoints]).tolist()
     if costs is None and not (by_iterations and "checkpoints" in changes):
         costs = old.costs
-    if levels is None and old.levels != numbered_levels(len(old.levels)):
-        levels = old.levels
-    settings = {"checkpoints": old.checkpoints, "fidelities": old.fidelities}
-    settings |= {key: changes[key] for key in settings if key in changes}
+    if levels is None and (old.fidelities or old.levels != numbered_levels(len(old.levels))):
+        levels = old.fidelities or old.levels
     return check_problem(
         space,
         rules,
         costs=costs,
         levels=levels,
-        objectives=check_objectives(old.objective, changes["maximize"]) if "maximize" in changes else old.objectives,
+        objectives=_revised_objectives(old, changes),
         constraints=_revised_limits(old, changes.get("constraints")),
         chained=old.chained,
-        **settings,
+        checkpoints=changes.get("checkpoints", old.checkpoints),
     )
 
 
@@ -63,6 +61,20 @@ def _revised_space(old: Problem, changes: Mapping[str, Any]) -> tuple[Box | Pool
         kept[name] = replace(kept[name], low=pair[0], high=pair[1]) if ranged else entry  # type: ignore[type-var]
     constraints = linear_constraints(old.space) + (old.space.rules.constraints if old.space.rules else [])
     return check_space(kept, changes.get("candidates"), None, changes.get("input_constraints", constraints))
+
+
+def _revised_objectives(old: Problem, changes: Mapping[str, Any]) -> list[Objective]:
+    if "maximize" in changes:
+        if len(old.objectives) > 1 or "objectives" in changes:
+            raise ValueError("`maximize` is for one objective. Give each one's direction in `objectives`.")
+        return check_objectives(old.objective, changes["maximize"], None, changes.get("worst"))
+    goals = changes.get("objectives", {each.name: "max" if each.maximize else "min" for each in old.objectives})
+    wanted = {(each.name, each.maximize) for each in check_objectives("y", False, goals)}
+    kept = {
+        each.name: each.worst for each in old.objectives if (each.name, each.maximize) in wanted and len(wanted) > 1
+    }
+    worst = changes.get("worst", {})
+    return check_objectives("y", False, goals, kept | dict(worst) if isinstance(worst, Mapping) else worst)
 
 
 def _revised_limits(old: Problem, changes: Any) -> Any:

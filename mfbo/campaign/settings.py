@@ -62,6 +62,16 @@ class Problem:
         return [*(each.name for each in self.objectives), *self.constraints]
 
     @property
+    def distances(self) -> list[float] | None:
+        """How far each level is from perfection: a falling size itself, or the inverse of a growing count."""
+        if self.fidelities is None:
+            return None
+        first, *_, last = [self.fidelities[0], *self.fidelities]
+        if min(self.fidelities) <= 0 or first < last <= 1:  # a share, as in BoTorch, which is perfect at the top
+            return [abs(last - each) for each in self.fidelities]
+        return [each if last < first else 1 / each for each in self.fidelities]
+
+    @property
     def label_names(self) -> list[str]:
         return list(self.space.labels) if isinstance(self.space, Pool) else []
 
@@ -87,6 +97,8 @@ class Problem:
         """The index of a level that is given by its index or its name."""
         if isinstance(level, str) and level in self.levels:
             return self.levels.index(level)
+        if self.fidelities and not isinstance(level, numbers.Integral) and level in self.fidelities:
+            return self.fidelities.index(level)
         if not isinstance(level, numbers.Real) or level not in range(len(self.costs)):
             raise ValueError(f"`level` must be from 0 to {self.top} or one of {self.levels}, got {level!r}.")
         return int(float(level))

@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from mfbo.campaign.pareto import non_dominated, scores_of
 from mfbo.campaign.records import Params, Row, Run, Trial
 from mfbo.campaign.settings import FUNCTION, Policy, Problem
 from mfbo.designs.internal import Array, Pool
 from mfbo.strategies import STRATEGIES
+from mfbo.strategies.curves import with_divergence
 from mfbo.strategies.situation import Entry, Situation, money
 
 FAR = 5.0
@@ -98,9 +100,15 @@ class Snapshot:
         return [run for run in self.runs if run.level == self.problem.top and run.feasible]
 
     @property
+    def front_seen(self) -> list[Run]:
+        """Those that no other beats, by their own values."""
+        runs = self.contenders
+        return [runs[row] for row in non_dominated(scores_of(self.problem, runs))]
+
+    @property
     def best_seen(self) -> Run | None:
-        sign = self.problem.objectives[0].sign
-        return max(self.contenders, key=lambda run: sign * (run.y or 0.0), default=None)
+        """None with several objectives."""
+        return next(iter(self.front_seen), None) if len(self.problem.objectives) == 1 else None
 
     @cached_property
     def designs(self) -> dict[bytes, list[float]]:
@@ -111,6 +119,8 @@ class Snapshot:
         problem, policy = self.problem, self.policy
         runs = zip(self.rows, features_of(problem, self.rows), in_space(problem, self.rows), strict=True)
         entries = [self._entry(row, u, inside) for row, u, inside in runs if np.abs(u - 0.5).max() < FAR + 0.5]
+        if problem.checkpoints:  # judged by the first objective, as a solver that diverges spoils them all
+            entries = with_divergence(entries, problem.checkpoints)
         return Situation(
             space=problem.space,
             strategy=STRATEGIES[policy.strategy],
@@ -124,7 +134,9 @@ class Snapshot:
             limits=list(problem.constraints.values()),
             chained=problem.chained,
             checkpoints=problem.checkpoints,
-            noisy=policy.noisy or any(each.level == problem.top and any(each.errors[:1]) for each in entries),
+            distances=problem.distances,
+            noisy=policy.noisy
+            or any(each.level == problem.top and any(each.errors[: len(problem.objectives)]) for each in entries),
             initial=policy.initial,
             seed=policy.seed,
         )

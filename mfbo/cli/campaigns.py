@@ -97,9 +97,12 @@ def status_of(snapshot: Snapshot) -> Reply:
     problem, result, best = snapshot.problem, Result(snapshot), snapshot.best_seen
     levels = [level_report(snapshot, level) for level in range(len(problem.levels))]
     pending = [trial_of(problem, row) for row in snapshot.rows if row.status == "pending"]
+    several = len(problem.objectives) > 1
+    front = snapshot.front_seen[: None if several else 1]
+    found = [f"{'on the front' if several else 'best seen'}: {line_of(problem, run)}" for run in front]
     lines = [
         f"cost {result.cost:.6g} of {snapshot.policy.budget:g}",
-        "no feasible top-level run yet" if best is None else f"best seen: {line_of(problem, best)}",
+        *(found or ["no feasible top-level run yet"]),
         *(f"level {each.name}: {each.runs} runs, {each.failed} failed, cost {each.cost:.6g}" for each in levels),
         *(f"pending: {line_of(problem, trial)}" for trial in pending),
         *result.notes,
@@ -109,13 +112,13 @@ def status_of(snapshot: Snapshot) -> Reply:
         "budget": snapshot.policy.budget,
         "best": best and plain(best),
         "levels": [
-            {key: value for key, value in asdict(each).items() if key not in ("correlation", "worth")}
+            {key: value for key, value in asdict(each).items() if key not in ("correlation", "worth", "correlations")}
             for each in levels
         ],
         "pending": list(map(plain, pending)),
         "notes": result.notes,
     }
-    return Reply(data, "\n".join(lines))
+    return Reply(data | ({"pareto": list(map(plain, front))} if several else {}), "\n".join(lines))
 
 
 def budget(arguments: Namespace) -> Reply:

@@ -18,7 +18,7 @@ from mfbo.cli.run_tables import Reading, expected_columns, read_runs, warn_of_ou
 from mfbo.cli.values import dialect_of
 from mfbo.tables.internal import as_csv, read_sheet, write_table, write_whole
 
-PLOTS = ("progress", "levels", "cross-validation", "importance", "slices", "histories")
+PLOTS = ("progress", "levels", "cross-validation", "importance", "slices", "histories", "front")
 
 
 def add(arguments: Namespace) -> Reply:
@@ -80,7 +80,10 @@ def export(arguments: Namespace) -> Reply:
     snapshot = Ledger.open(arguments.campaign).snapshot()
     if arguments.output is not None:
         check_output(arguments.output)
-    return deliver(arguments, columns_of(snapshot.problem, snapshot.runs), list(map(plain, snapshot.runs)), "runs")
+    front, data = snapshot.front_seen, list(map(plain, snapshot.runs))
+    if len(snapshot.problem.objectives) > 1:
+        data = [each | {"pareto": each["id"] in {run.id for run in front}} for each in data]
+    return deliver(arguments, columns_of(snapshot.problem, snapshot.runs, front), data, "runs")
 
 
 def plot(arguments: Namespace) -> Reply:
@@ -92,7 +95,10 @@ def plot(arguments: Namespace) -> Reply:
     check_output(output)
     from mfbo import plots
 
-    getattr(plots, arguments.kind.replace("-", "_"))(result).savefig(output, dpi=120)
+    if arguments.of is not None and arguments.kind not in ("levels", "cross-validation", "importance", "slices"):
+        raise ValueError(f"--of does not apply to the {arguments.kind} plot. Leave it out.")
+    options = {} if arguments.of is None else {"output": arguments.of}
+    getattr(plots, arguments.kind.replace("-", "_"))(result, **options).savefig(output, dpi=120)
     return Reply({"path": str(output)}, f"wrote {output}")
 
 

@@ -3,9 +3,11 @@
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
+from mfbo.cli.histories import files_of, read_series
 from mfbo.tables.internal import Sheet, Status, Table, find, fold, is_failure, is_label, looks_numeric
 
 
@@ -134,3 +136,36 @@ def _warn_of_outputs(tables: list[Table], inputs: list[str]) -> None:
             f"one, give --ignore {','.join(odd)}.",
             stacklevel=1,
         )
+
+
+def histories_of(
+    sheet: Sheet, folder: Path, column: str, target: str | None, inputs: list[str] | None, ignore: list[str]
+) -> tuple[Levels, list[dict[float, float]]]:
+    """The designs of a table in which a column names each run's file, and that file's `target` by iteration."""
+    if target is None or (at := sheet.column(column)) is None:
+        raise (
+            sheet.lacks(column, "Correct --histories.")
+            if target
+            else ValueError("--histories needs --target, the column to read in those files.")
+        )
+    status, rows, histories = Status(sheet, "status", inputs or []), [], []
+    for line, cells in sheet.rows:
+        try:
+            if status.of(cells)[0] == "failed":
+                continue
+            if not cells[at] or not (paths := files_of(folder, cells[at])):
+                raise ValueError(f"there is no file {cells[at]!r} in {folder}.")
+            history = read_series(paths, target).by_counter()
+        except ValueError as error:
+            raise ValueError(f"{sheet.title}, line {line}: {error}") from None
+        if np.isfinite(list(history.values())[-1:] or np.nan).all():
+            rows.append((line, cells))
+            histories.append(history)
+    others = {name: k for k, name in enumerate(sheet.names) if name and k not in (at, *status.columns)}
+    table = replace(sheet, rows=rows).only(others).table()
+    chosen = inputs or [name for name in table.columns if name not in (*ignore, target) and not is_label(name, table)]
+    if missing := [name for name in chosen if name not in table.columns]:
+        raise sheet.lacks(missing[0], "Correct --inputs.")
+    designs = replace(table, columns={name: table.columns[name] for name in chosen})
+    unused = [name for name in others if name not in chosen]
+    return Levels({"": designs}, target, len(sheet.rows) - len(rows), unused), histories

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import mfbo
 from mfbo.campaign.ledger import Ledger
 from mfbo.campaign.result import Result, snapshot_of
 from mfbo.campaign.store import is_database
 from mfbo.cli.exchange import check_output, deliver
-from mfbo.cli.fit_tables import levels_of
+from mfbo.cli.fit_tables import Levels, histories_of, levels_of
 from mfbo.cli.replies import Reply, counted
 from mfbo.cli.values import dialect_of, position_of
 from mfbo.designs.internal import Categorical
@@ -31,21 +32,33 @@ def fit(arguments: Namespace) -> Reply:
     check_output(output, *paths)
     if output.suffix.lower() != ".json":
         raise ValueError(f"{output} is not written: a surrogate's name must end in .json.")
-    expected = [*filter(None, [arguments.target]), *(arguments.inputs or ())]
+    expected = [*filter(None, [arguments.histories or arguments.target]), *(arguments.inputs or ())]
     names = [path.stem for path in paths] if len({path.stem for path in paths}) == len(paths) else list(map(str, paths))
     if len(set(names)) < len(names):
         raise ValueError("A table is given twice. Give one for each level.")
     sheets = {name: read_sheet(path, dialect_of(arguments), expected) for name, path in zip(names, paths, strict=True)}
-    levels = levels_of(sheets, arguments.target, arguments.inputs, arguments.ignore or [], arguments.levels)
-    from mfbo.surrogate import Surrogate
-
-    surrogate = Surrogate(levels=list(levels.tables)).fit(list(levels.tables.values()), levels.target)
+    surrogate, levels = _fitted(arguments, sheets)
     surrogate.save(output)
     reply = validation_of(surrogate)
     notes = [f"skipped {counted(levels.skipped, 'failed or pending row')}"] * bool(levels.skipped)
     notes += [f"ignored the columns {', '.join(levels.ignored)}"] * bool(levels.ignored)
     data = {"path": str(output), "skipped": levels.skipped, "ignored": levels.ignored, **reply.data}
     return Reply(data, "\n".join([surrogate.summary(), *notes, reply.text, f"wrote {output}"]))
+
+
+def _fitted(arguments: Namespace, sheets: dict[str, Sheet]) -> tuple["Surrogate", Levels]:
+    options = arguments.target, arguments.inputs, arguments.ignore or []
+    if arguments.histories is None:
+        if arguments.final_time is not None:
+            raise ValueError("--final-time applies to --histories. Leave it out.")
+        levels = levels_of(sheets, *options, arguments.levels)
+        return mfbo.Surrogate(levels=list(levels.tables)).fit(list(levels.tables.values()), levels.target), levels
+    if len(sheets) > 1:
+        raise ValueError("--histories takes one table, with a row for each run.")
+    levels, found = histories_of(next(iter(sheets.values())), arguments.tables[0].parent, arguments.histories, *options)
+    values, times = [list(each.values()) for each in found], [list(each) for each in found]
+    settings = {"times": times, "final_time": arguments.final_time, "output": levels.target}
+    return mfbo.Surrogate().fit_histories(levels.tables[""], values, **settings), levels
 
 
 def validation_of(surrogate: "Surrogate") -> Reply:

@@ -21,7 +21,7 @@ PLAIN = (
     *("budget", "costs", "levels", "checkpoints", "objective", "maximize", "chained", "noisy"),
     *("strategy", "model", "initial", "seed", "labels"),
 )
-TABLES = ("variables", "candidates", "constraints", "input_constraints", "solver")
+TABLES = ("variables", "objectives", "candidates", "constraints", "input_constraints", "solver")
 
 
 class ProblemFile:
@@ -94,6 +94,14 @@ def _options(given: dict[str, Any], folder: Path, dialect: Dialect) -> dict[str,
         if not isinstance(given["candidates"], str):
             raise Mistake("candidates", "`candidates` must be the name of a table's file, in quotes.")
         options["candidates"] = _candidates(folder / given["candidates"], dialect)
+    if "objectives" in given:
+        goals = _named("objectives", given["objectives"])
+        goals = {
+            name: keys(name, each, ["goal", "worst"]) if isinstance(each, dict) else {"goal": each}
+            for name, each in goals.items()
+        }
+        options["objectives"] = {name: each.get("goal") for name, each in goals.items()}
+        options["worst"] = {name: each["worst"] for name, each in goals.items() if "worst" in each}
     limits = _named("constraints", given.get("constraints", {}))
     limits = {name: keys(name, each, ["min", "max"]) for name, each in limits.items()}
     options["constraints"] = {name: (each.get("min"), each.get("max")) for name, each in limits.items()}

@@ -71,7 +71,8 @@ def _solver(file: ProblemFile, problem: Problem, campaign: Path, local: bool) ->
         examples = [trial_of(problem, pending_row(problem, 0, x, level, "initial")) for level in range(len(recipes))]
         used = [check_recipe(*pair, root, local) for pair in zip(recipes, examples, strict=True)]
     warn_of_unused(problem, used[-1])
-    return Solver(recipes, root, problem.chained, problem.outputs, problem.outputs[1:])
+    optional = problem.outputs if len(problem.objectives) > 1 else list(problem.constraints)
+    return Solver(recipes, root, problem.chained, problem.outputs, optional)
 
 
 @contextmanager

@@ -172,7 +172,8 @@ class _Reader:
         problem, y = self._problem, dict[str, Any]()
         for name in problem.outputs:
             text = self._cell(cells, name)
-            silent = name in problem.constraints and (self._level_text(cells), name) not in self._reported
+            optional = name in problem.constraints or len(problem.objectives) > 1
+            silent = optional and (self._level_text(cells), name) not in self._reported
             if is_blank(text) and level < problem.top and (silent or declared_done):
                 y[name] = None
             elif is_failure(text):

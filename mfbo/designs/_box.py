@@ -103,7 +103,8 @@ class Box(Space):
         good, bad = inner[rows], outer[rows]
         for _ in range(halvings if len(rows) else 0):
             middle = self.snap((good + bad) / 2)
-            allowed = self.allows(middle)[:, None]
+            # Without the tolerance, which a search along the border would otherwise use up.
+            allowed = (self.allows(middle) & (self.polytope is None or self.polytope.contains(middle, 0.0)))[:, None]
             good, bad = np.where(allowed, middle, good), np.where(allowed, bad, middle)
         result[rows] = good
         return result

@@ -43,9 +43,9 @@ class Polytope:
         if self._vertex(np.zeros(len(variables))) is None:
             raise ValueError("No design within `bounds` satisfies `input_constraints`. Loosen one or the other.")
 
-    def contains(self, u: Array) -> np.ndarray:
-        values = u @ self.rows.T
-        return ((values >= self.low - TOLERANCE) & (values <= self.high + TOLERANCE)).all(1)
+    def contains(self, u: Array, tolerance: float = TOLERANCE) -> np.ndarray:
+        values, slack = u @ self.rows.T, np.where(self.low == self.high, TOLERANCE, tolerance)
+        return ((values >= self.low - slack) & (values <= self.high + slack)).all(1)
 
     def _vertex(self, direction: Array) -> Array | None:
         """The features of the feasible design that lies furthest along a direction."""

@@ -24,6 +24,8 @@ class AR1Kernel(MixingKernel):
         rho: The `(m-1) x p` parameter.
     """
 
+    rho: torch.nn.Parameter
+
     def __init__(
         self,
         kernels: Sequence[Kernel],
@@ -42,7 +44,7 @@ class AR1Kernel(MixingKernel):
         start = start.unsqueeze(-1) if start.dim() == 1 else start
         if start.dim() != 2 or len(start) != len(kernels) - 1 or (regressors is None and start.shape[1] != 1):
             raise ValueError(f"`rho` must have one entry per level above the lowest ({len(kernels) - 1}), got {rho}.")
-        self.rho = torch.nn.Parameter(start.clone())
+        self.add_parameter("rho", start)
         self.regressors = regressors
 
     def _weights(self, x: Tensor, index: Tensor) -> Tensor:

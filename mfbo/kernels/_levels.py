@@ -26,7 +26,9 @@ def level_indices(fidelities: Tensor, levels: Tensor) -> Tensor:
         listed = ", ".join(f"{level:g}" for level in levels.tolist())
         raise InputDataError(
             f"Fidelity {float(fidelities.detach()[~known][0]):g} is not one of the model's levels: {listed}. Use one "
-            "of these (optimize_acqf_mixed keeps to them), or add it to `levels`."
+            "of these (optimize_acqf_mixed keeps to them), or add it to `levels`. An input transform must leave this "
+            "column alone, as in Normalize(d + 1, indices=list(range(d))). For a fidelity that can take any value, use "
+            "ContinuousFidelityGP."
         )
     return index
 
@@ -49,7 +51,23 @@ def paired(a: Tensor, b: Tensor, diag: bool) -> tuple[Tensor, Tensor]:
     return (a, b) if diag else (a.unsqueeze(-1), b.unsqueeze(-2))
 
 
-class MixingKernel(Kernel):
+class OutputKernel(Kernel):
+    """If the kernels inside it have a `batch_shape`, as for several outputs, its own parameters have that too."""
+
+    def add_parameter(self, name: str, start: Tensor) -> None:
+        if self.batch_shape and not dict(self.named_parameters(recurse=False)):
+            self.register_load_state_dict_pre_hook(_expand_shared)
+        self.register_parameter(name, torch.nn.Parameter(start.expand(self.batch_shape + start.shape).clone()))
+
+
+def _expand_shared(kernel: Kernel, state_dict: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Earlier releases saved one value for all outputs."""
+    for name, parameter in kernel.named_parameters(recurse=False):
+        if (saved := state_dict.get(prefix + name)) is not None and saved.dim() < parameter.dim():
+            state_dict[prefix + name] = saved.expand_as(parameter)
+
+
+class MixingKernel(OutputKernel):
     """Each level is a weighted sum of independent processes, one per level."""
 
     levels: Tensor
@@ -69,6 +87,7 @@ class MixingKernel(Kernel):
         """The `batch x n x m` weight of each process at these designs and level indices."""
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        x1, x2 = (x.expand(*torch.broadcast_shapes(x.shape[:-2], self.batch_shape), -1, -1) for x in (x1, x2))
         (a, s1), (b, s2) = split(x1, self.fidelity_feature), split(x2, self.fidelity_feature)
         w1, w2 = self._weights(a, level_indices(s1, self.levels)), self._weights(b, level_indices(s2, self.levels))
         total = x1.new_zeros(())

@@ -1,6 +1,6 @@
 """The covariance of a linear model of coregionalisation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from gpytorch.kernels import Kernel
@@ -23,6 +23,8 @@ class LMCKernel(MixingKernel):
             default. For `"symmetric"`, they are `P` below its diagonal, row by row.
     """
 
+    raw_loadings: torch.nn.Parameter
+
     def __init__(
         self,
         kernels: Sequence[Kernel],
@@ -43,17 +45,23 @@ class LMCKernel(MixingKernel):
             raise ValueError(f"`scales` must be {len(kernels)} positive numbers, got {scales.tolist()}.")
         if coefficients.shape != (size,) or not coefficients.isfinite().all():
             raise ValueError(f"`coefficients` must be {size} finite numbers, got {coefficients.tolist()}.")
-        self.raw_loadings = torch.nn.Parameter(self._coupling.parameters(scales, coefficients))
+        self.add_parameter("raw_loadings", self._coupling.parameters(scales, coefficients))
+
+    def _for_each(self, matrix: Callable[[Tensor], Tensor]) -> Tensor:
+        raw = self.raw_loadings
+        return torch.stack([matrix(each) for each in raw.view(-1, raw.shape[-1])]).view(
+            *raw.shape[:-1], len(self.levels), -1
+        )
 
     @property
     def P(self) -> Tensor:
         """`m x m`."""
-        return self._coupling.mixing(self.raw_loadings)
+        return self._for_each(self._coupling.mixing)
 
     @property
     def Q(self) -> Tensor:
         """`m x m`. The covariance between outputs at one design is `Q Q'`."""
-        return self._coupling.loadings(self.raw_loadings)
+        return self._for_each(self._coupling.loadings)
 
     def _weights(self, x: Tensor, index: Tensor) -> Tensor:
-        return self.Q.to(x)[index]
+        return torch.nn.functional.one_hot(index, len(self.levels)).to(x) @ self.Q.to(x)

@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kernels._levels import paired, split
+from mfbo.kernels._levels import OutputKernel, paired, split
 from mfbo.kriging.correlations import ROOT5, matern52
 
 CONVERGED = 1e30
@@ -44,19 +44,27 @@ def check_times(t: Tensor, name: str, positive: bool = False) -> None:
         raise ValueError(f"`{name}` has the time {float(t.detach()[~valid][0]):g} in row {row}. {remedy}")
 
 
-class _TimeKernel(Kernel):
-    def __init__(self, base_kernel: Kernel, fidelity_feature: int, **positive: float | None) -> None:
-        super().__init__()
-        self.base_kernel, self.fidelity_feature = base_kernel, fidelity_feature
-        for name, value in positive.items():
-            if value is not None and not 0 < value < math.inf:
-                raise ValueError(f"`{name}` must be a positive number, got {value!r}.")
-            start = None if value is None else torch.nn.Parameter(torch.tensor(math.log(value), dtype=torch.float64))
-            torch.nn.Module.register_parameter(self, f"log_{name}", start)
+class _TimeKernel(OutputKernel):
+    base_kernel: Kernel
+    error_kernel: Kernel
 
-    def _value(self, name: str, absent: float = math.nan) -> Any:
+    def __init__(self, kernels: dict[str, Kernel], fidelity_feature: int, **positive: float | None) -> None:
+        super().__init__()
+        self.fidelity_feature = fidelity_feature
+        for name, kernel in kernels.items():
+            self.add_module(name, kernel)
+        for name, value in positive.items():
+            if value is None:
+                torch.nn.Module.register_parameter(self, f"log_{name}", None)
+            elif 0 < value < math.inf:
+                self.add_parameter(f"log_{name}", torch.tensor(math.log(value), dtype=torch.float64))
+            else:
+                raise ValueError(f"`{name}` must be a positive number, got {value!r}.")
+
+    def _value(self, name: str, diag: bool, absent: float = math.nan) -> Any:
+        """It broadcasts against the kernel's result."""
         parameter = getattr(self, f"log_{name}")
-        return absent if parameter is None else parameter.exp()
+        return absent if parameter is None else parameter.exp().view(*parameter.shape, *[1] * (1 if diag else 2))
 
 
 class SpaceTimeKernel(_TimeKernel):
@@ -87,22 +95,17 @@ class SpaceTimeKernel(_TimeKernel):
         floor: float | None = None,
         fidelity_feature: int = -1,
     ) -> None:
-        super().__init__(
-            base_kernel, fidelity_feature, sigma=sigma, alpha=alpha, zeta=zeta, eta=eta, power=power, floor=floor
-        )
-        self.error_kernel = error_kernel
+        starts = {"sigma": sigma, "alpha": alpha, "zeta": zeta, "eta": eta, "power": power, "floor": floor}
+        super().__init__({"base_kernel": base_kernel, "error_kernel": error_kernel}, fidelity_feature, **starts)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         (a, t1), (b, t2) = split(x1, self.fidelity_feature), split(x2, self.fidelity_feature)
         check_times(t1, "x1")
         check_times(t2, "x2")
         t1, t2 = paired(t1, t2, diag)
-        shape = (self._value("sigma"), self._value("alpha"), self._value("power", 1.0), self._value("floor", 0.0))
-        time = (
-            deviation(t1, *shape)
-            * deviation(t2, *shape)
-            * time_correlation(t1, t2, self._value("zeta"), self._value("eta"))
-        )
+        sigma, alpha, zeta, eta = (self._value(name, diag) for name in ("sigma", "alpha", "zeta", "eta"))
+        shape = (sigma, alpha, self._value("power", diag, 1.0), self._value("floor", diag, 0.0))
+        time = deviation(t1, *shape) * deviation(t2, *shape) * time_correlation(t1, t2, zeta, eta)
         return self.base_kernel(a, b, diag=diag).to_dense() + time * self.error_kernel(a, b, diag=diag).to_dense()
 
 
@@ -116,12 +119,12 @@ class MonteCarloKernel(_TimeKernel):
     """
 
     def __init__(self, base_kernel: Kernel, *, variance: float = 1.0, fidelity_feature: int = -1) -> None:
-        super().__init__(base_kernel, fidelity_feature, variance=variance)
+        super().__init__({"base_kernel": base_kernel}, fidelity_feature, variance=variance)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         (a, t1), (b, t2) = split(x1, self.fidelity_feature), split(x2, self.fidelity_feature)
         check_times(t1, "x1", positive=True)
         check_times(t2, "x2", positive=True)
         same = (a == b).all(-1) if diag else same_design(a, b)
-        error = self._value("variance") * sampling_error(*paired(t1, t2, diag))
+        error = self._value("variance", diag) * sampling_error(*paired(t1, t2, diag))
         return self.base_kernel(a, b, diag=diag).to_dense() + same * error

@@ -3,7 +3,8 @@
 import copy
 import warnings
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -17,7 +18,6 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from linear_operator.operators import DenseLinearOperator
@@ -28,9 +28,11 @@ from mfbo.kriging.process import Conditioned, Process
 from mfbo.kriging.threads import threads_for
 from mfbo.models._covariance import joint
 from mfbo.models._data import MAX_ROWS, Observations, check_finite, check_tensor, check_training_data
+from mfbo.models._likelihood import DeferringLikelihood, Prediction
 from mfbo.models._target import TargetModel
+from mfbo.upstream.botorch import ModuleHooks, SingleOutput, is_linear
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def exact(values: Tensor) -> Tensor:
@@ -46,13 +48,12 @@ class _Added(NamedTuple):
     noise: Tensor | None
 
 
-class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
+class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMixin):
     """The base of the models. A subclass estimates hyperparameters, and turns them and the data into a `Process`.
 
     Hyperparameters live in buffers, so `state_dict` holds them and no data. Factorisations are rebuilt on demand.
     """
 
-    _num_outputs = 1
     _max_rows = MAX_ROWS
 
     def __init__(
@@ -78,7 +79,7 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         self._like = train_X.new_empty(0) if train_X.is_floating_point() else self._X.new_empty(0)
         self._added: tuple[_Added, ...] = ()
         self._cache: Process | None = None
-        self.likelihood = GaussianLikelihood().double().requires_grad_(False)  # BoTorch demands one; it is not used
+        self.likelihood = DeferringLikelihood().double().requires_grad_(False)
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         # BoTorch tests for these attributes with hasattr, so None will not do.
         if input_transform is not None:
@@ -101,6 +102,11 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
     def target_fidelity(self) -> float:
         """The value of the fidelity column that `target()` predicts."""
 
+    @property
+    def target_fidelities(self) -> dict[int, float]:
+        """The same by column, as BoTorch's `project_to_target_fidelity` takes it."""
+        return {self.fidelity_feature: self.target_fidelity}
+
     def summary(self) -> str:
         """The fitted parameters as text."""
         raise NotImplementedError
@@ -121,7 +127,7 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         """
         self._X, self._Y, self._Yvar = self._all_data()
         self._added = ()
-        self._clear_cache()
+        self.on_change()
         before = {name: value.clone() for name, value in self.state_dict().items()}
         try:
             with threads_for(len(self._X)):
@@ -165,21 +171,23 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
         """The posterior distribution, in the units after `outcome_transform` if that is not linear."""
-        return self._distribution(X, False)
+        prediction = self._distribution(X, False)
+        prediction.with_noise = partial(self._distribution, X, True)
+        return prediction
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """The prior distribution at `batch_shape x q x (d+1)` points, at the estimated parameters."""
         mean, covariance = self._process.prior(*self._points(X))
         return MultivariateNormal(mean.to(X), DenseLinearOperator(covariance.to(X)))
 
-    def _distribution(self, X: Tensor, observation_noise: bool | Tensor) -> MultivariateNormal:
+    def _distribution(self, X: Tensor, observation_noise: bool | Tensor) -> Prediction:
         process, (x, s) = self._process, self._points(X)
         if isinstance(observation_noise, Tensor):
             noise = self._untransformed_noise(X, observation_noise).squeeze(-1)
         else:
             noise = process.noise(x, s) + process.nugget(x, s) if observation_noise else x.new_zeros(())
         like = X if X.is_floating_point() else x
-        return MultivariateNormal(*joint(process, like, x, s, noise, batched=bool(self.batch_shape)))
+        return Prediction(*joint(process, like, x, s, noise, batched=bool(self.batch_shape)))
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
         """Condition the posterior exactly, at frozen hyperparameters. Gradients flow through `X` and `Y`.
@@ -228,9 +236,9 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         """A model that shares this one's data and factorisation, and has its own hyperparameters."""
         model = object.__new__(type(self))
         model.__dict__.update({key: copy.copy(v) if isinstance(v, dict | set) else v for key, v in vars(self).items()})
-        for name, module in self._modules.items():
+        for name, module in self.named_children():
             if name != "likelihood":
-                model._modules[name] = copy.deepcopy(module)
+                model.add_module(name, copy.deepcopy(module))
         return model
 
     @property
@@ -243,7 +251,7 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
             self._cache = process
         return self._cache
 
-    def _clear_cache(self) -> None:
+    def on_change(self) -> None:
         self._cache = None
 
     def _points(self, X: Tensor, training: bool = False) -> tuple[Tensor, Tensor]:
@@ -270,7 +278,11 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
     @property
     def _warps_outputs(self) -> bool:
         """The models are equivariant under a linear `outcome_transform`, so only another kind is applied."""
-        return hasattr(self, "outcome_transform") and not self.outcome_transform._is_linear
+        return hasattr(self, "outcome_transform") and not is_linear(self.outcome_transform)
+
+    @property
+    def gaussian(self) -> bool:
+        return not self._warps_outputs
 
     def _warp(self, X: Tensor, Y: Tensor, Yvar: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         return self.outcome_transform(Y, Yvar, X=X) if self._warps_outputs else (Y, Yvar)
@@ -337,35 +349,62 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
             Y = self.outcome_transform(Y, None, X=exact(self.train_inputs[0]))[0]
         return Y[..., 0].to(self._like)
 
+    def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
+        """Replace the data, and keep the hyperparameters.
+
+        Args:
+            inputs: `n x (d+1)`, before `input_transform`.
+            targets: `n` outputs after `outcome_transform`, like `train_targets`.
+            strict: Whether their shapes must stay the same.
+        """
+        X, Y, Yvar = self._all_data()
+        before = X.shape, Y.shape
+        X = X if inputs is None else inputs[0] if isinstance(inputs, tuple | list) else inputs
+        check_tensor(X, "inputs")
+        if targets is not None:
+            check_tensor(targets, "targets")
+            Y = exact(targets.detach()).reshape(-1, 1)
+            Y = self.outcome_transform.untransform(Y, X=exact(X))[0] if hasattr(self, "outcome_transform") else Y
+        if (X.shape, Y.shape) != before and (strict or Yvar is not None or X.shape[-1] != before[0][-1]):
+            raise RuntimeError(
+                f"Cannot change the data's shape from {tuple(before[0])} to {tuple(X.shape)}. Other rows need "
+                "strict=False, and a model without `train_Yvar`."
+            )
+        check_training_data(X, Y, Yvar, self._max_rows)
+        self._points(X.detach(), training=True)
+        self._X, self._Y, self._Yvar, self._added = exact(X.detach()).clone(), Y.clone(), Yvar, ()
+        self.on_change()
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy, as the model has one output."""
+        if list(idcs) != [0]:
+            raise ValueError(f"`idcs` must be [0] for a model with one output, got {idcs}.")
+        return self._twin()
+
     @classmethod
     def construct_inputs(
-        cls, training_data: SupervisedDataset, fidelity_features: Sequence[int] | None = None
+        cls, training_data: SupervisedDataset, fidelity_features: Sequence[int] | None = None, **options: Any
     ) -> dict[str, Any]:
         """The constructor's arguments from a BoTorch data set, as Ax needs them."""
-        inputs = super().construct_inputs(training_data)
+        inputs = {**super().construct_inputs(training_data), **options}
         if fidelity_features is None:
             return inputs
         if len(fidelity_features) != 1:
-            raise UnsupportedError(f"`fidelity_features` must name exactly one column, got {fidelity_features}.")
+            raise UnsupportedError(
+                f"`fidelity_features` must name one column, got {fidelity_features}. ContinuousFidelityGP takes two."
+            )
         return {**inputs, "fidelity_feature": fidelity_features[0]}
 
     def train(self, mode: bool = True) -> Self:
         """Set the mode. The transforms stay frozen, and the factorisation is kept on the way to evaluation."""
         if mode:
-            self._clear_cache()
+            self.on_change()
         self.training = self.likelihood.training = mode
         return self
 
-    def _set_transformed_inputs(self) -> None:
-        """`train_inputs` stay in the user's units."""
-
-    def _revert_to_original_inputs(self) -> None:
-        """`train_inputs` stay in the user's units."""
-
-    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+    def on_conversion(self, convert: Callable[[Tensor], Tensor]) -> None:
         # Analytic acquisitions call `.to(X)`, which must not round the hyperparameters for good.
-        self._like = fn(self._like)
-        return self
+        self._like = convert(self._like)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, *args: Any, **kwargs: Any) -> Any:
         """Take hyperparameters from a model with the same options, which may have had other data.
@@ -375,17 +414,16 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         """
         return torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+    def on_load(self, state_dict: dict[str, Any], prefix: str) -> None:
         version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
         if version > FORMAT_VERSION:
             raise ValueError(f"`state_dict` has format {version}, newer than {FORMAT_VERSION}. Upgrade mfbo.")
-        if version < FORMAT_VERSION:  # torch hands over a copy of the user's dict, and the submodules read it next
+        if version < FORMAT_VERSION:
             self._migrate(state_dict, prefix)
             state_dict[prefix + "format_version"] = torch.tensor(FORMAT_VERSION)
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
-        """Add what a `state_dict` of format 1 lacks."""
+        """Add what a `state_dict` of an earlier format lacks."""
 
     def __getstate__(self) -> dict[str, Any]:
         # Only arguments and hyperparameters, so that a pickle is small and independent of the classes' insides.
@@ -404,8 +442,3 @@ class MultiFidelityGP(GP, GPyTorchModel, FantasizeMixin):
         self.load_state_dict(state["state_dict"])
         self._added, self._like = tuple(_Added(*added) for added in state["added"]), state["like"]
         self.train(state["training"])
-
-
-def warps_outputs(model: MultiFidelityGP) -> bool:
-    """Whether calling the model gives a distribution in the units after its `outcome_transform`."""
-    return model._warps_outputs

@@ -1,13 +1,13 @@
 """Posterior moments whose cost stays linear in the number of points until a joint covariance is asked for."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from mfbo.kriging.process import Process, Projection
+from mfbo.upstream.botorch import LazyCovariance
 
 EAGER_POINTS = 256
 CHUNK = 1024
@@ -58,54 +58,3 @@ def joint(process: Process, X: Tensor, x: Tensor, s: Tensor, noise: Tensor, batc
             )
         covariance = torch.diag_embed(variance + noise)
     return mean.to(X), DenseLinearOperator(covariance.to(X).expand(*mean.shape, count))
-
-
-class LazyCovariance(LinearOperator):
-    """A covariance matrix that knows its diagonal, and computes the rest on first use."""
-
-    def __init__(self, diagonal: Tensor, compute: Callable[[Tensor], Tensor]) -> None:
-        super().__init__(diagonal, compute=compute)
-        self._values, self._compute = diagonal, compute
-        self._dense: LinearOperator | None = None
-
-    def evaluate_kernel(self) -> LinearOperator:
-        if self._dense is None:
-            self._dense = DenseLinearOperator(self._compute(self._values).to(self._values))
-        return self._dense
-
-    def to_dense(self) -> Tensor:
-        return self.evaluate_kernel().to_dense()
-
-    def representation(self) -> tuple[Tensor, ...]:
-        # Solves and products differentiate through the representation, so it has to be the whole matrix.
-        return self.evaluate_kernel().representation()
-
-    def representation_tree(self) -> Any:
-        return self.evaluate_kernel().representation_tree()
-
-    def _size(self) -> torch.Size:
-        return torch.Size([*self._values.shape, self._values.shape[-1]])
-
-    def _diagonal(self) -> Tensor:
-        return self._values
-
-    def _transpose_nonbatch(self) -> LinearOperator:
-        return self
-
-    def _matmul(self, rhs: Tensor) -> Tensor:
-        return self.to_dense() @ rhs
-
-    def _getitem(self, *indices: Any) -> LinearOperator:
-        return self.evaluate_kernel()._getitem(*indices)
-
-    def _get_indices(self, *indices: Any) -> Tensor:
-        return self.evaluate_kernel()._get_indices(*indices)
-
-    def _expand_batch(self, batch_shape: Any) -> LinearOperator:
-        return self.evaluate_kernel()._expand_batch(batch_shape)
-
-    def _permute_batch(self, *dims: int) -> LinearOperator:
-        return self.evaluate_kernel()._permute_batch(*dims)
-
-    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
-        return self.evaluate_kernel()._unsqueeze_batch(dim)

@@ -7,7 +7,7 @@ import numpy as np
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from mfbo.kernels._levels import sorted_levels
+from mfbo.kernels.internal import sorted_levels
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.selection import Noise
 
@@ -74,7 +74,8 @@ def find_levels(fidelities: Tensor, levels: Sequence[float] | Tensor | None) -> 
         if len(found) > max(8, len(fidelities) / 2):
             raise InputDataError(
                 f"The fidelity column of `train_X` has {len(found)} distinct values in {len(fidelities)} rows. Point "
-                "`fidelity_feature` at the column of levels, or state them in `levels` if there really are so many."
+                "`fidelity_feature` at the column of levels, or state them in `levels` if there really are so many. "
+                "For a fidelity that can take any value, use ContinuousFidelityGP."
             )
         return found
     return sorted_levels(levels)

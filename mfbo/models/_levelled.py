@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mfbo.kernels._levels import level_indices
+from mfbo.kernels.internal import level_indices
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._data import check_tensor, find_levels
 

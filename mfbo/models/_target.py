@@ -14,20 +14,29 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
-from mfbo.kernels._levels import join
+from mfbo.kernels.internal import join
 from mfbo.models._data import check_tensor
+from mfbo.upstream.botorch import SingleOutput
 
 
-class TargetModel(GP, GPyTorchModel, FantasizeMixin):
+class TargetModel(SingleOutput, GP, GPyTorchModel, FantasizeMixin):
     """A single-fidelity BoTorch model over the `d` design columns. Get one from a model's `target()`."""
-
-    _num_outputs = 1
 
     def __init__(self, model: Any) -> None:
         super().__init__()
         self.model = model
-        self._supports_cache_root = not model._warps_outputs
         self.training = model.training
+
+    @property
+    def gaussian(self) -> bool:
+        return self.model.gaussian
+
+    @property
+    def outcome_transform(self) -> Any:
+        """Only one that is not linear, which is how BoTorch knows that the posterior is not Gaussian."""
+        if self.gaussian:
+            raise AttributeError("outcome_transform")
+        return self.model.outcome_transform
 
     @property
     def likelihood(self) -> Any:
@@ -39,8 +48,9 @@ class TargetModel(GP, GPyTorchModel, FantasizeMixin):
 
     @property
     def _rows(self) -> Tensor:
-        column = self.model.train_inputs[0][..., self.model.fidelity_feature]
-        return (column == self.model.target_fidelity).reshape(-1, column.shape[-1]).all(0)
+        X, targets = self.model.train_inputs[0], self.model.target_fidelities
+        at_target = (X[..., list(targets)] == X.new_tensor(list(targets.values()))).all(-1)
+        return at_target.reshape(-1, X.shape[-2]).all(0)
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -49,16 +59,18 @@ class TargetModel(GP, GPyTorchModel, FantasizeMixin):
 
     @property
     def train_targets(self) -> Tensor:
-        return self.model.train_Y[..., self._rows, 0]
+        return (self.model.train_Y[..., 0] if self.gaussian else self.model.train_targets)[..., self._rows]
 
     def _complete(self, X: Tensor) -> Tensor:
         check_tensor(X)
-        dim, column = len(self.model._design_columns), self.model.fidelity_feature
+        dim = len(self.model._design_columns)
         if X.dim() < 2 or X.shape[-1] != dim:
             raise InputDataError(
                 f"`X` must be batch_shape x q x {dim}, got shape {tuple(X.shape)}. Leave out the fidelity column."
             )
-        return join(X, X.new_tensor(self.model.target_fidelity), column)
+        for column, target in sorted(self.model.target_fidelities.items()):
+            X = join(X, X.new_tensor(target), column)
+        return X
 
     def posterior(  # type: ignore[override]
         self,
@@ -84,9 +96,14 @@ class TargetModel(GP, GPyTorchModel, FantasizeMixin):
         return TargetModel(self.model.condition_on_observations(self._complete(X), Y, noise))
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> "TargetModel":
+        if not self.gaussian:  # the targets have been transformed
+            return TargetModel(self.model.get_fantasy_model(self._complete(inputs), targets, noise))
         return self.condition_on_observations(
             inputs, targets.unsqueeze(-1), None if noise is None else noise.unsqueeze(-1)
         )
+
+    def subset_output(self, idcs: list[int]) -> "TargetModel":
+        return TargetModel(self.model.subset_output(idcs))
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         return self.model.custom_fit(mll)

@@ -8,9 +8,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mfbo.campaign.result import Result
+from mfbo.campaign.analysis import final_model
+from mfbo.campaign.result import Result, snapshot_of
+from mfbo.campaign.settings import Objective
 from mfbo.designs.internal import Array
-from mfbo.models.internal import warps_outputs
 
 FAILED, INFEASIBLE = "C3", "0.35"
 
@@ -23,6 +24,10 @@ def text(name: object) -> str:
 
 def level_name(name: str) -> str:
     return f"level {name}" if name.isdigit() else text(name)
+
+
+def direction(objective: Objective) -> str:
+    return f"{text(objective.name)} ({'higher' if objective.maximize else 'lower'} is better)"
 
 
 def colour(level: int, count: int) -> str:
@@ -41,7 +46,12 @@ def legend(figure: Figure, handles: Sequence[Any] | None = None, columns: int = 
 def subject(source: Any, of_result: str = "surrogate", output: str | None = None) -> Any:
     found = source
     if isinstance(source, Result):
-        found = getattr(source, of_result) if output is None else source.surrogate_for(output)
+        snapshot = snapshot_of(source)
+        found = (
+            final_model(snapshot)
+            if of_result == "model"
+            else source.surrogate_for(output or snapshot.problem.objective)
+        )
     elif output is not None:
         raise ValueError("`output` picks among the outputs of a result. Leave it out for a surrogate or a model.")
     if found is None:
@@ -58,7 +68,7 @@ def model_curves(model: Any, x: Array, fidelity: Any) -> Tensor:
     distribution = model(X)
     mean, margin = distribution.mean, 1.96 * distribution.covariance_matrix[..., 0].sqrt()
     curves = torch.stack([mean - margin, mean, mean + margin])
-    return (model.outcome_transform.untransform(curves)[0] if warps_outputs(model) else curves)[..., 0]
+    return (curves if model.gaussian else model.outcome_transform.untransform(curves)[0])[..., 0]
 
 
 def model_data(model: Any) -> tuple[Array, Array, Array]:

@@ -29,7 +29,7 @@ def histories(source: Any, runs: int = 10) -> Figure:
     stops = np.zeros(len(distinct))
     np.maximum.at(stops, run_of_row, np.where(times < CONVERGED, times, 0.0))
     end = model.target_fidelity if model.target_fidelity < CONVERGED else 1.2 * stops.max()
-    x = source.x if isinstance(source, Result) else None
+    x = source.pareto[0].x if isinstance(source, Result) and source.pareto else None
     best = [run for run, design in enumerate(distinct) if x is not None and (design == x).all()]
     others = np.array([run for run in np.argsort(stops) if run not in best], dtype=int)
     places = np.linspace(0, len(others) - 1, min(runs - len(best), len(others))).round().astype(int)

@@ -7,13 +7,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from mfbo.campaign.pareto import hypervolumes, reference_of, scores_of
 from mfbo.campaign.result import Result, snapshot_of
 from mfbo.designs.internal import Array
-from mfbo.plots._common import FAILED, INFEASIBLE, colour, keep_to_the_bulk, legend, text
+from mfbo.plots._common import FAILED, INFEASIBLE, colour, direction, keep_to_the_bulk, legend, text
 
 
 def progress(result: Result, others: Mapping[str, Result] | None = None, *, optimum: float | None = None) -> Figure:
     """The best feasible top-level value against the cost spent, over a strip that marks every run at its level.
+
+    With several objectives it is the hypervolume: the size of the region of their values that the front beats.
 
     Args:
         result: The campaign to show.
@@ -23,10 +26,34 @@ def progress(result: Result, others: Mapping[str, Result] | None = None, *, opti
     problem = snapshot_of(result).problem
     figure, (top, strip) = plt.subplots(2, sharex=True, figsize=(7, 4.8), height_ratios=(4, 1), layout="constrained")
 
+    named = {"multi-fidelity" if others else "best so far": result, **(others or {})}
+    if len(problem.objectives) > 1:
+        _draw_hypervolumes(top, named)
+    else:
+        _draw_values(top, named, optimum)
+    mark_runs(strip, result)
+    legend(figure)
+    return figure
+
+
+def _draw_hypervolumes(axes: Any, named: Mapping[str, Result]) -> None:
+    first = snapshot_of(next(iter(named.values())))
+    scores = scores_of(first.problem, first.contenders)
+    for index, (label, result) in enumerate(named.items() if len(scores) else ()):
+        own = scores_of(first.problem, snapshot_of(result).contenders)
+        at, volumes = _top_runs(result, feasible=True)[0], hypervolumes(own, reference_of(first.problem, scores))
+        label = "the front so far" if len(named) == 1 else text(label)
+        style = {"color": f"C{index + 6}" if index else "C0", "label": label}
+        axes.step([*at, result.cost][: len(at) and None], [*volumes, *volumes[-1:]], where="post", **style)
+    axes.set(ylabel="hypervolume: how much the front beats", ylim=(0, None))
+
+
+def _draw_values(top: Any, named: Mapping[str, Result], optimum: float | None) -> None:
+    result = next(iter(named.values()))
+
     def shown(values: Array) -> Array:  # an exact hit has no logarithm
         return values if optimum is None else np.maximum(np.abs(values - optimum), 1e-5 * abs(optimum) or 1e-12)
 
-    named = {"multi-fidelity" if others else "best so far": result, **(others or {})}
     for index, (label, each) in enumerate(named.items()):
         at, values = _top_runs(each, feasible=True)
         best = shown((np.maximum if each.maximize else np.minimum).accumulate(values))
@@ -39,13 +66,10 @@ def progress(result: Result, others: Mapping[str, Result] | None = None, *, opti
             broken_at, shown(broken), "s", color=INFEASIBLE, mfc="none", ms=5, label="breaks a constraint or bound"
         )
     if optimum is None:
-        top.set(ylabel=f"{text(problem.objective)} ({'higher' if result.maximize else 'lower'} is better)")
+        top.set(ylabel=direction(snapshot_of(result).problem.objectives[0]))
         keep_to_the_bulk(top, np.r_[values, broken], np.sort(values)[:: -1 if result.maximize else 1][:1])
     else:
         top.set(ylabel="distance from the optimum", yscale="log")
-    mark_runs(strip, result)
-    legend(figure)
-    return figure
 
 
 def _top_runs(result: Result, feasible: bool) -> tuple[Array, Array]:

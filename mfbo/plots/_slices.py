@@ -108,8 +108,12 @@ def slices(source: Any, x: Any = None, *, output: str | None = None) -> Figure:
 
 def slices_figure(source: Any, x: Any, output: str | None, only: list[str] | None) -> Figure:
     found, through = subject(source, output=output), "the design held"
-    if x is None and isinstance(source, Result) and (best := snapshot_of(source).best_seen and source.best):
-        x, through = dict(best.params), "the best design"
+    if x is None and isinstance(source, Result) and (front := source.pareto):
+        several = len(snapshot_of(source).problem.objectives) > 1
+        x, through = (
+            dict(front[len(front) // 2 * several].params),
+            "a design on the front" if several else "the best design",
+        )
     slicer = _surrogate_slicer(found, x) if isinstance(found, Surrogate) else _model_slicer(found, x)
     slicer = _with_constraints(slicer, source) if isinstance(source, Result) else slicer
     drawn = [k for k, name in enumerate(slicer.variables) if only is None or name in only]

@@ -81,17 +81,21 @@ def importance_figure(shares: dict[str, dict[str, float]]) -> Figure:
     return figure
 
 
-def levels(result: Result) -> Figure:
+def levels(result: Result, *, output: str | None = None) -> Figure:
     """Each cheaper level's objective against the top level's, at the designs that the top level has run."""
     problem = snapshot_of(result).problem
-    pairs = {level: found for level in range(problem.top) if len((found := level_pairs(result, level))[0])}
+    names = [each.name for each in problem.objectives]
+    if output not in (None, *names):
+        raise ValueError(f"`output` must be one of the objectives {names}, got {output!r}.")
+    position = names.index(output or names[0])
+    pairs = {level: found for level in range(problem.top) if len((found := level_pairs(result, level, position))[0])}
     if not pairs:
         raise ValueError("Comparing levels needs a top-level run, and three runs of a cheaper level.")
     columns = min(len(pairs), 3)
     rows = -(-len(pairs) // columns)
     size = (2.5 + 2.5 * columns, 0.6 + 3.2 * rows)
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, sharey=True, layout="constrained")
-    name = text(problem.objective)
+    name = text(names[position])
     for axes, (level, (own, top, made)) in zip(grid.flat, pairs.items(), strict=False):
         style = {"color": colour(level, len(problem.levels)), "ms": 5}
         for which, fill, label in (

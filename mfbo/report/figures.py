@@ -10,6 +10,8 @@ from mfbo.report.findings import Model
 from mfbo.surrogate import contents
 
 MOST_SLICES = 9
+FOLLOWING = ("auto", "space-time")
+"""The models that follow histories."""
 
 
 class Figures:
@@ -17,6 +19,7 @@ class Figures:
 
     def __init__(self, result: Result) -> None:
         self._result, self._problem = result, snapshot_of(result).problem
+        self._levels_run = {run.level for run in result.history if run.y is not None}
         self.available = bool(find_spec("matplotlib"))
 
     @staticmethod
@@ -33,18 +36,27 @@ class Figures:
 
         return self._image(plots.progress(self._result)) if self._result.history else None
 
-    def levels(self) -> str | None:
+    def front(self) -> str:
         from mfbo import plots
 
-        comparable = any(len(level_pairs(self._result, level)[0]) for level in range(self._problem.top))
-        return self._image(plots.levels(self._result)) if comparable else None
+        return self._image(plots.front(self._result))
+
+    def levels(self) -> list[str]:
+        """One for each objective that can be compared."""
+        from mfbo import plots
+
+        return [
+            self._image(plots.levels(self._result, output=each.name))
+            for k, each in enumerate(self._problem.objectives)
+            if any(len(level_pairs(self._result, level, k)[0]) for level in range(self._problem.top))
+        ]
 
     def histories(self) -> str | None:
         from mfbo import plots
-        from mfbo.models import SpaceTimeGP
 
-        followed = self._problem.checkpoints and isinstance(self._result.model, SpaceTimeGP)
-        return self._image(plots.histories(self._result)) if followed else None
+        finished = any(run.level == self._problem.top and run.y is not None for run in self._result.history)
+        followed = self._problem.checkpoints and finished and snapshot_of(self._result).policy.model in FOLLOWING
+        return self._image(plots.histories(self._result)) if followed and len(self._levels_run) > 1 else None
 
     def validation(self, model: Model) -> str | None:
         from mfbo.plots.internal import validation_figure

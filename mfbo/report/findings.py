@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mfbo.campaign.pareto import hypervolumes, reference_of, scores_of
 from mfbo.campaign.records import Run
-from mfbo.campaign.result import Result, is_settled, snapshot_of
+from mfbo.campaign.result import LITTLE, Result, is_settled, snapshot_of
 from mfbo.designs.internal import Box, Categorical, Variable, is_constant
 from mfbo.models import CrossValidation
 from mfbo.surrogate import Surrogate, contents, validation_words
@@ -27,8 +28,8 @@ class Best:
 
 
 def best_of(result: Result) -> Best | None:
-    run, problem = result.best, snapshot_of(result).problem
-    if run is None:
+    problem = snapshot_of(result).problem
+    if len(problem.objectives) > 1 or (run := result.best) is None:
         return None
     variables = []
     for name, variable in problem.space.named.items():
@@ -61,6 +62,14 @@ def outlook_of(result: Result) -> str:
     snapshot = snapshot_of(result)
     if len(snapshot.contenders) < FEW_RUNS:
         return f"Probably. With under {FEW_RUNS} feasible runs at the top level, it is too early to say how much."
+    if len(snapshot.problem.objectives) > 1:
+        scores = scores_of(snapshot.problem, snapshot.contenders)
+        volumes, recent = hypervolumes(scores, reference_of(snapshot.problem, scores)), max(len(scores) // 4, 1)
+        if not volumes[-1]:
+            return "Perhaps. No run has yet beaten the worst acceptable value in every objective."
+        share = 1 - volumes[-1 - recent] / volumes[-1]
+        verdict = "Probably not" if share < LITTLE else "It may"
+        return f"{verdict}. The last {recent} feasible top-level runs added {share:.1%} of the front's hypervolume."
     gain = f"The best of all designs is expected to beat this one by about {result.expected_gain:.2g}"
     if is_settled(result):
         return f"Probably not. {gain}, which is under 1% of this one's lead over a typical design."

@@ -29,7 +29,7 @@ def write_report(result: Result, path: Path, title: str) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["shown"] = shown
     models = [findings.model_of(result, name) for name in problem.outputs]
-    columns = columns_of(problem, snapshot.runs)
+    columns = columns_of(problem, snapshot.runs, result.pareto)
     hidden = {own_columns(problem)[key] for key in ("history", "reason")}
     page = environment.from_string((files / "page.html").read_text(encoding="utf-8")).render(
         title=title,
@@ -40,6 +40,8 @@ def write_report(result: Result, path: Path, title: str) -> None:
         budget=snapshot.policy.budget,
         pending=len(snapshot.runs) - len(result.history),
         notes=doubts_of(result),
+        several=len(problem.objectives) > 1,
+        marked={run.id for run in result.pareto[: None if len(problem.objectives) > 1 else 1]},
         best=findings.best_of(result),
         outlook=findings.outlook_of(result),
         models=[each for each in models if each is not None],

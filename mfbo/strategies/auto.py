@@ -38,8 +38,10 @@ class Auto(Strategy):
 
     def useless_levels(self, situation: Situation, models: "Models") -> list[int]:
         """Those that the level above has no link to. The verdict is made anew each time, so a level can return."""
-        if situation.chained or situation.limits or situation.having("failed"):
-            return []  # a level that says nothing of the objective may still tell where not to go
+        if situation.chained or situation.limits or situation.having("failed") or len(situation.worst) > 1:
+            return []  # a level that says nothing of one output may still tell of another, or of failures
+        if situation.model == "continuous":  # the levels are one model, and none stands alone
+            return []
         levels, useless = self.levels(situation), []
         while len(levels) > 1:
             fits = models.hierarchy(situation, levels).fits
@@ -72,14 +74,16 @@ class Auto(Strategy):
         return None
 
     def criterion(self, situation: Situation, models: "Models", levels: list[int]) -> "Criterion":
-        from mfbo.acquisition import LogScreeningIndex
+        from mfbo.acquisition import LogHypervolumeIndex, LogScreeningIndex
 
-        costs = situation.costs_of(levels)
-        return models.criterion(LogScreeningIndex, situation, levels, costs=costs, chained=situation.chained)
+        kind = LogHypervolumeIndex if len(situation.worst) > 1 else LogScreeningIndex
+        return models.criterion(kind, situation, levels, costs=situation.costs_of(levels), chained=situation.chained)
 
     def instead(self, situation: Situation, criterion: "Criterion", value: float) -> "Criterion | None":
         """Once next to nothing is left to gain, look for a large gain. That tests the model, and repeats no run."""
         if situation.remaining < 2 * situation.prices[-1]:  # no run would be left to follow up a find
+            return None
+        if len(situation.worst) > 1:  # a front always has gaps to fill
             return None
         lead = criterion.lead_over(situation.typical_designs())
         settled = np.exp(value) * situation.costs[-1] < SETTLED * lead

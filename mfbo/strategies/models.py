@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfbo.acquisition.internal import Constraint, Criterion
 from mfbo.kriging.selection import Noise
-from mfbo.models.internal import MultiFidelityGP, Observations, spread
+from mfbo.models.internal import MultiFidelityGP, Observations, forecasts_of, spread
 from mfbo.strategies.partial import PartialModel
 from mfbo.strategies.situation import Entry, Situation
 from mfbo.surrogate import Growing, HierarchyModel, Options, Recipe, Success, tensors
@@ -46,6 +46,8 @@ def model_kind(situation: Situation, levels: Sequence[int], output: int = 0) -> 
     kind = "space-time" if situation.model == "auto" and situation.checkpoints else situation.model
     if output >= len(situation.worst) and (callable(kind) or kind == "space-time"):
         return "auto"
+    if kind == "continuous":
+        return kind
     if situation.reporting(output, [situation.top]) and (len(levels) > 1 or callable(kind)):
         return kind
     return "auto" if situation.model == "auto" else "ar1"
@@ -59,7 +61,7 @@ def recipe_of(situation: Situation, kind: str, levels: Sequence[int], output: in
     # Only the objective's bad values are drawn in, so that a gain counts in full.
     tails = (-1, 1) if output >= len(situation.worst) else () if situation.strategy.compares_levels else (-1,)
     options = Options(tails, LINKS, KERNELS, tuple(noise), repeatable=not situation.noisy)
-    return Recipe(kind, [situation.fidelity(level) for level in levels], options)
+    return Recipe(kind, [situation.fidelity(level) for level in levels], options, situation.distances)
 
 
 def fit_users_model(builder: Callable[..., Any], X: Tensor, Y: Tensor, seed: int) -> Model:
@@ -107,30 +109,33 @@ class Models:
 
         return self._remembered((recipe.options, output, *levels), (data.x, data.s, data.y, data.noise), fit)
 
-    def _output(self, situation: Situation, levels: Sequence[int], output: int, automatic: bool = False) -> Model:
-        """The model of an output at levels that report it."""
+    def _output(self, situation: Situation, levels: Sequence[int], output: int, automatic: bool) -> tuple[Any, Any]:
+        """The model of an output at levels that report it, and the warp of its values."""
         kind = "auto" if automatic else "ar1" if self._plain else model_kind(situation, levels, output)
-        if kind == "auto":
-            return self.hierarchy(situation, levels, output)
+        if kind == "auto" or (kind == "space-time" and situation.model == "auto"):
+            model = self.hierarchy(situation, levels, output)
+            return model, model.warp
         data = observations(situation, levels, output, curves=kind == "space-time")
         if callable(kind):
             X, Y = tensors(data)
-            return fit_users_model(kind, X, (Y - Y.mean()) / (spread(data.y) or 1.0), situation.seed)
-        model, key = recipe_of(situation, kind, levels, output).build(data), (output, *levels)
-        if kind != "ar1":
-            return model.fit()
-        if key in self._states:
-            model.load_state_dict(self._states[key])
-        self._states[key] = model.fit().state_dict()
-        return model
+            offset, scale = float(Y.mean()), spread(data.y) or 1.0
+            return fit_users_model(kind, X, (Y - offset) / scale, situation.seed), lambda y: (y - offset) / scale
+        recipe, key = recipe_of(situation, kind, levels, output), (output, *levels)
+        if kind == "space-time":
+            fitted: Any = recipe.fit(data)
+            return forecasts_of(fitted.model), fitted.warps[-1]
+        plain = recipe.build(data)
+        if kind == "ar1" and key in self._states:
+            plain.load_state_dict(self._states[key])
+        self._states[key] = plain.fit().state_dict()
+        return plain, np.asarray
 
     def output(
         self, situation: Situation, levels: Sequence[int], output: int, automatic: bool = False
     ) -> tuple[Model, Callable[[float], float]]:
         """The model of an output at any of these levels, and the map from its values to that model's units."""
         own = situation.levels_of(output, levels)
-        model = self._output(situation, own, output, automatic)
-        warp = model.warp if isinstance(model, HierarchyModel) else np.asarray
+        model, warp = self._output(situation, own, output, automatic)
         if own != list(levels):
             model = PartialModel(model, [situation.fidelity(level) for level in own])
         return model, lambda value: float(warp(np.array(value)))
@@ -165,8 +170,12 @@ class Models:
         self, kind_of_criterion: type[Criterion], situation: Situation, levels: Sequence[int], **options: Any
     ) -> Criterion:
         """A criterion over these levels, with the outcome constraints and the chance of failure."""
+        objectives = [self.output(situation, levels, output) for output in range(len(situation.worst))]
+        if len(objectives) > 1:
+            pairs = zip(objectives, situation.worst, strict=True)
+            options["ref_point"] = [None if worst is None else warp(worst) for (_, warp), worst in pairs]
         criterion = kind_of_criterion(
-            self.output(situation, levels, 0)[0],
+            [model for model, _ in objectives] if len(objectives) > 1 else objectives[0][0],
             constraints=self.constraints(situation, levels),
             levels=[situation.fidelity(level) for level in levels],
             X_observed=inputs(situation, [each for each in situation.having("done", levels) if each.inside]),

@@ -21,9 +21,9 @@ def levels_with_runs(situation: Situation, output: int = 0) -> list[int]:
     return sorted({situation.top, *(each.level for each in situation.reporting(output))})
 
 
-def estimates(situation: Situation, models: Models, u: Array, levels: Sequence[int]) -> Array:
+def estimates(situation: Situation, models: Models, u: Array, levels: Sequence[int], output: int = 0) -> Array:
     """The objective at the last of these levels and at `n x width` features, without its noise."""
-    model = models.hierarchy(situation, levels)
+    model = models.hierarchy(situation, levels, output)
     return model.warp.inverse(model.fits[-1].solved.predict(u))
 
 
@@ -34,19 +34,19 @@ def looks_noisy(situation: Situation, models: Models) -> bool:
     return models.hierarchy(situation, levels_with_runs(situation)).fits[-1].solved.fitted.hyper.noise > 0
 
 
-def beside_top(situation: Situation, models: Models, level: int) -> tuple[Array, Array, np.ndarray]:
+def beside_top(situation: Situation, models: Models, level: int, output: int) -> tuple[Array, Array, np.ndarray]:
     """A level's values and the top's at the top level's designs, and where the former are runs and no predictions."""
-    top, own = situation.reporting(0, [situation.top]), situation.reporting(0, [level])
+    top, own = situation.reporting(output, [situation.top]), situation.reporting(output, [level])
     if level == situation.top or not top or len(own) < 3:
         return np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool)
-    values = estimates(replace(situation, noisy=False), models, np.array([each.u for each in top]), [level])
-    seen = {each.u.tobytes(): each.values[0] for each in own}
+    values = estimates(replace(situation, noisy=False), models, np.array([each.u for each in top]), [level], output)
+    seen = {each.u.tobytes(): each.values[output] for each in own}
     values = np.array([seen.get(each.u.tobytes(), value) for each, value in zip(top, values, strict=True)])
-    return values, np.array([each.values[0] for each in top]), np.array([each.u.tobytes() in seen for each in top])
+    return values, np.array([each.values[output] for each in top]), np.array([each.u.tobytes() in seen for each in top])
 
 
-def correlation_with_top(situation: Situation, models: Models, level: int) -> float | None:
-    values, targets, _ = beside_top(situation, models, level)
+def correlation_with_top(situation: Situation, models: Models, level: int, output: int) -> float | None:
+    values, targets, _ = beside_top(situation, models, level, output)
     return float(np.corrcoef(values, targets)[0, 1]) if len(values) > 2 and spread(values) and spread(targets) else None
 
 

@@ -15,7 +15,7 @@ from mfbo.designs.internal import SAMPLERS, Array, Box, Pool
 if TYPE_CHECKING:
     from mfbo.strategies.strategy import Strategy
 
-MODELS = ("auto", "ar1", "markovian", "symmetric", "space-time")
+MODELS = ("auto", "ar1", "markovian", "symmetric", "space-time", "continuous")
 
 Status = Literal["pending", "done", "failed"]
 Origin = Literal["initial", "chosen", "added"]
@@ -41,6 +41,7 @@ class Entry:
         errors: The standard error of each value, or zero.
         curves: Each objective at the iterations up to the level's checkpoint, if the run returned them.
         inside: Whether the design is in the search space.
+        abandoned: Whether its history diverges, so that it is not to go on.
     """
 
     u: Array
@@ -51,6 +52,7 @@ class Entry:
     errors: Sequence[float] = ()
     curves: Sequence[Sequence[float]] = ()
     inside: bool = True
+    abandoned: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Situation:
         costs: The expected cost of each level, which measured costs correct.
         worst: For each objective, the worst acceptable value if there is one.
         limits: The bounds on each constrained output.
+        distances: How far each level is from perfection, if the levels are numbers on one scale.
         initial: The size of the initial design at each level, if the user chose it.
     """
 
@@ -77,6 +80,7 @@ class Situation:
     limits: Sequence[tuple[float | None, float | None]]
     chained: bool
     checkpoints: Sequence[int] | None
+    distances: Sequence[float] | None
     noisy: bool
     initial: Sequence[int] | None
     seed: int
@@ -133,8 +137,8 @@ class Situation:
     def permitted(self, designs: Array, rationed: bool = False) -> np.ndarray:
         """The `b x m` runs that may be handed out for `b x width` features.
 
-        No run is repeated, a design that failed is left alone, a chained level waits for the one before, and a cheaper
-        run must leave enough to take its design to the top. With `rationed`, the limits on cheap runs apply.
+        No run is repeated, a design that failed or diverges is left alone, a chained level waits for the one before,
+        and a cheaper run must leave enough to take its design to the top. With `rationed`, cheap runs are limited.
         """
         fresh = np.array([cost_to_top(self.prices, level, self.climbs) <= self.remaining for level in self._levels])
         if rationed and self._out_of_cheap_runs():
@@ -175,7 +179,7 @@ class Situation:
 
     def _open_levels(self, entries: Sequence[Entry]) -> list[bool]:
         states = {each.level: each.status for each in entries}
-        failed = "failed" in states.values()
+        failed = "failed" in states.values() or any(each.abandoned for each in entries)
         ready = [not self.chained or not level or states.get(level - 1) == "done" for level in self._levels]
         passed = max(states, default=-1) if self.chained else -1
         return [not failed and level not in states and level > passed and ready[level] for level in self._levels]

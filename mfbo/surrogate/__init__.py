@@ -8,7 +8,7 @@ from mfbo.surrogate.failures import Success
 from mfbo.surrogate.fitted import FittedRuns
 from mfbo.surrogate.growing import Growing, HierarchyModel
 from mfbo.surrogate.inputs import Inputs
-from mfbo.surrogate.recipe import Recipe, tensors
+from mfbo.surrogate.recipe import Recipe, SingleModel, tensors
 from mfbo.surrogate.runs import Runs
 from mfbo.surrogate.summary import validation_words
 from mfbo.surrogate.surrogate import Surrogate, contents, surrogate_of
@@ -21,6 +21,7 @@ __all__ = [
     "Options",
     "Recipe",
     "Runs",
+    "SingleModel",
     "Success",
     "Surrogate",
     "contents",

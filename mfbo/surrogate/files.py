@@ -16,11 +16,12 @@ from mfbo.surrogate.ensemble import Ensemble, LevelDraws
 from mfbo.surrogate.fitted import FittedRuns
 from mfbo.surrogate.inputs import Inputs
 from mfbo.surrogate.kernels import family_of
+from mfbo.surrogate.levels import warped
 from mfbo.surrogate.recipe import Predictor, Recipe, SingleModel
 from mfbo.surrogate.runs import Runs
-from mfbo.surrogate.warps import WARPS
+from mfbo.surrogate.warps import WARPS, Warp
 
-FORMAT, VERSION = "mfbo surrogate", 1
+FORMAT, VERSION = "mfbo surrogate", 2
 
 
 def to_text(fitted: FittedRuns) -> str:
@@ -49,7 +50,17 @@ def to_text(fitted: FittedRuns) -> str:
         "recipe": asdict(fitted.recipe),
         "model": model,
     }
+    if isinstance(predictor, SingleModel):
+        content["warp"] = _plain_warp(predictor.warps[-1])
     return json.dumps(content, default=lambda array: array.tolist())
+
+
+def _plain_warp(warp: Warp) -> dict[str, Any]:
+    return {"kind": warp.kind, **asdict(warp)}
+
+
+def _warp_from(plain: dict[str, Any]) -> Warp:
+    return WARPS[plain["kind"]](**{name: value for name, value in plain.items() if name != "kind"})
 
 
 def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
@@ -60,7 +71,7 @@ def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
 
     best = level.best
     return {
-        "warp": {"kind": level.warp.kind, **asdict(level.warp)},
+        "warp": _plain_warp(level.warp),
         "frame": asdict(best.frame),
         "prior": asdict(best.prior),
         "used": best.hyper.family.uses(best.hyper.theta, dim),
@@ -85,9 +96,7 @@ def _level_from(plain: dict[str, Any]) -> LevelDraws:
         hyper = Hyper(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
         return Fitted(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
 
-    parameters = dict(plain["warp"])
-    warp = WARPS[parameters.pop("kind")](**parameters)
-    return LevelDraws(warp, fitted(plain["best"]), list(map(fitted, plain["draws"])))
+    return LevelDraws(_warp_from(plain["warp"]), fitted(plain["best"]), list(map(fitted, plain["draws"])))
 
 
 def from_text(text: str | bytes, name: str) -> FittedRuns:
@@ -115,8 +124,9 @@ def _from_content(content: dict[str, Any]) -> FittedRuns:
     if recipe.kind == "auto":
         predictor = Ensemble(recipe.indexed(data), list(map(_level_from, content["model"])))
     else:
-        model = recipe.build(data)
+        warp = _warp_from(content.get("warp", {"kind": "none"}))  # format 1 had none here
+        model = recipe.build(warped(data, warp))
         model.load_state_dict({name: torch.tensor(np.array(value)) for name, value in content["model"].items()})
-        predictor = SingleModel(model.eval(), recipe.fidelities)
+        predictor = SingleModel(model.eval(), recipe.fidelities, warp)
     runs = Runs(inputs, content["output"], content["levels"], content["numbers"], content["lacking"], data)
     return FittedRuns(runs, recipe, predictor)

@@ -7,6 +7,7 @@ from scipy import stats
 
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.threads import threads_for
+from mfbo.surrogate.histories import last_rows
 from mfbo.surrogate.mixture import Mixture
 from mfbo.surrogate.recipe import Predictor, Recipe
 from mfbo.surrogate.runs import Runs
@@ -32,7 +33,9 @@ class FittedRuns:
         return self.of(replace(self.runs, data=self.runs.data[~rows]), self.recipe)
 
     def outputs(self, level: int) -> Array:
-        return self.runs.data.y[self.runs.data.s == self.recipe.fidelities[level]]
+        """Those of a level's runs; of histories, each one's latest."""
+        data, fidelity = self.runs.data, self.recipe.fidelities[level]
+        return data.y[last_rows(data) if self.recipe.kind == "space-time" else data.s == fidelity]
 
     def distribution(self, u: Array, level: int) -> Mixture:
         """Of a new run at `q x width` features."""

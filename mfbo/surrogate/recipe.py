@@ -13,18 +13,20 @@ from torch import Tensor
 from mfbo import models
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.threads import threads_for
-from mfbo.models.internal import MultiFidelityGP, Observations
+from mfbo.models.internal import LadderGP, MultiFidelityGP, Observations
 from mfbo.surrogate.choice import Options, choose
 from mfbo.surrogate.ensemble import Ensemble, draw_level
-from mfbo.surrogate.warps import Identity
+from mfbo.surrogate.histories import warp_of
+from mfbo.surrogate.levels import warped
+from mfbo.surrogate.warps import Identity, Warp
 
 
 class SingleModel:
-    """One of the BoTorch models, with the interface of an `Ensemble`."""
+    """One of the BoTorch models of warped outputs, with the interface of an `Ensemble`."""
 
-    def __init__(self, model: MultiFidelityGP, fidelities: Sequence[float]) -> None:
+    def __init__(self, model: MultiFidelityGP, fidelities: Sequence[float], warp: Warp) -> None:
         self.model, self._fidelities = model, fidelities
-        self.warps = [Identity()] * len(fidelities)
+        self.warps = [warp] * len(fidelities)
 
     @torch.no_grad()
     def moments(self, x: Array, level: int) -> tuple[Array, Array]:
@@ -44,12 +46,14 @@ class Recipe:
     Attributes:
         kind: `"auto"` for the hierarchy that chooses its warps and links, or the name of one of the BoTorch models.
         fidelities: Each level's value in the observations' `s`.
-        options: What `"auto"` may choose. The other kinds take only its noise.
+        options: What `"auto"` may choose. `"space-time"` takes only its warps, and the other kinds its noise.
+        distances: For `"continuous"`, how far each of all levels is from perfection.
     """
 
     kind: str
     fidelities: Sequence[float]
     options: Options
+    distances: Sequence[float] | None = None
 
     def indexed(self, data: Observations) -> Observations:
         """Sorted observations, with positions in `fidelities` for `s`."""
@@ -62,6 +66,8 @@ class Recipe:
             options["train_Yvar"] = torch.from_numpy(data.noise).unsqueeze(-1)
         if self.kind == "space-time":
             return models.SpaceTimeGP(X, Y, final_time=self.fidelities[-1], **options)
+        if self.kind == "continuous":
+            return LadderGP(X, Y, distances=self.distances or (), noise=self.options.noise[-1], **options)
         options |= {"levels": self.fidelities, "noise": list(self.options.noise)}
         if self.kind in ("auto", "ar1"):
             return models.RecursiveAR1GP(X, Y, **options)
@@ -69,7 +75,8 @@ class Recipe:
 
     def fit(self, data: Observations) -> Predictor:
         if self.kind != "auto":
-            return SingleModel(self.build(data).fit(), self.fidelities)
+            warp = warp_of(data, self.options) if self.kind == "space-time" else Identity()
+            return SingleModel(self.build(warped(data, warp)).fit(), self.fidelities, warp)
         data = self.indexed(data)
         try:
             with threads_for(len(data)):

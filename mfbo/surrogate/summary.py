@@ -18,7 +18,13 @@ def describe(fitted: FittedRuns) -> str:
     if runs.inputs.constants:
         lines.append(f"left out, since they never vary: {', '.join(runs.inputs.constants)}")
     if not isinstance(predictor, Ensemble):
-        return "\n".join([*lines, f"the {fitted.recipe.kind} model, without a warp", predictor.model.summary()])
+        return "\n".join(
+            [
+                *lines,
+                f"the {fitted.recipe.kind} model; warp: {predictor.warps[-1].describe()}",
+                predictor.model.summary(),
+            ]
+        )
     for index, (level, solved) in enumerate(zip(predictor.levels, predictor.best, strict=True)):
         used = runs.inputs.box.variables_among(solved.used)
         kernels = Counter(draw.hyper.family.name for draw in level.draws).most_common()

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from mfbo.kriging.correlations import Array
-from mfbo.models.internal import NOISES, Folds, one_of, per_level
+from mfbo.models.internal import CONVERGED, NOISES, Folds, number, one_of, per_level
 from mfbo.surrogate import files
 from mfbo.surrogate.choice import Options
 from mfbo.surrogate.fitted import FittedRuns
+from mfbo.surrogate.histories import read_histories
 from mfbo.surrogate.kernels import KERNELS
 from mfbo.surrogate.recipe import Recipe
 from mfbo.surrogate.runs import check_repeats, far_outside, read_runs
@@ -71,6 +72,25 @@ class Surrogate:
         self._fitted = FittedRuns.of(runs, Recipe("auto", list(range(count)), options))
         return self
 
+    def fit_histories(
+        self, X: Any, histories: Any, *, times: Any = None, final_time: float | None = None, output: str = "y"
+    ) -> Self:
+        """Learn where a solver's runs end, from a few full runs and many that were stopped early.
+
+        Args:
+            X: One table with the `n` designs.
+            histories: The values of each run at its iterations: `n` lists of any lengths, or a table padded with NaN.
+            times: Those iterations: one list for all runs, or one per run. By default 1, 2, 3, ...
+            final_time: The iteration to predict; by default the converged value, or a limit cycle's mean.
+            output: A name for what is predicted.
+        """
+        target = CONVERGED if final_time is None else number("final_time", final_time)
+        runs, doubts = read_histories(X, histories, times, output, final_time)
+        _warn(doubts, stacklevel=3)
+        options = Options(self._tails, ("linear",), tuple(KERNELS), ("auto",))
+        self._fitted = FittedRuns.of(runs, Recipe("space-time", [target], options))
+        return self
+
     def predict(self, X: Any, *, level: int | str | None = None) -> Array:
         """The `n` predicted outputs, in the units of the data. Each is as likely to be too high as too low.
 
@@ -105,9 +125,9 @@ class Surrogate:
         if isinstance(level, str) and level in runs.levels:
             return runs.levels.index(level)
         if isinstance(level, numbers.Integral):
-            number = int(level) if int(level) >= 0 else runs.numbers[-1] + 1 + int(level)
-            if number in runs.numbers:
-                return runs.numbers.index(number)
+            counted = int(level) if int(level) >= 0 else runs.numbers[-1] + 1 + int(level)
+            if counted in runs.numbers:
+                return runs.numbers.index(counted)
         raise ValueError(f"`level` must be one of those with runs, {runs.numbers} or {runs.levels}; got {level!r}.")
 
     def cross_validate(self, folds: Folds = None, *, depth: int | None = None, seed: int = 0) -> SurrogateValidation:

@@ -10,6 +10,7 @@ from torch import Tensor
 from mfbo.models import CrossValidation
 from mfbo.models.internal import Folds, make_folds, match_rows, used_inputs
 from mfbo.surrogate.fitted import FittedRuns
+from mfbo.surrogate.histories import target_rows
 
 FOLDS = 10
 
@@ -39,6 +40,8 @@ class SurrogateValidation(CrossValidation):
 def cross_validate(fitted: FittedRuns, folds: Folds, depth: int, seed: int) -> SurrogateValidation:
     data, fidelities = fitted.runs.data, fitted.recipe.fidelities
     level, top = len(fidelities) - 1, data[data.s == fidelities[-1]]
+    if fitted.recipe.kind == "space-time":
+        top = data[target_rows(data, fidelities[-1])]
     parts = make_folds(min(FOLDS, len(top)) if folds is None else folds, np.arange(len(top)), seed)
     removed = data.s > (fidelities[-depth - 1] if depth < len(fidelities) else -np.inf)
     results = []
@@ -47,7 +50,7 @@ def cross_validate(fitted: FittedRuns, folds: Folds, depth: int, seed: int) -> S
         for fidelity in np.unique(data.s[removed]):
             own, used = data.s == fidelity, used_inputs(data, fidelity)
             same[own] = match_rows(data.x[own][:, used], held.x[:, used]) >= 0
-        if same[data.s == fidelities[-1]].all():
+        if (match_rows(top.x, held.x) >= 0).all():
             raise ValueError("Cross-validation needs top-level runs of at least 2 different designs. Add some.")
         refit = fitted.without(same)
         probabilities = refit.distribution(held.x, level).probability_below(held.y)

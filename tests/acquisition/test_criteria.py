@@ -36,7 +36,7 @@ def test_single_runs_match_monte_carlo(case):
     samples = draws(case.model, at(x.expand(2, 2), case.levels))
     best = samples.mean(0) + 0.5 * samples.std(0)
     cheap, dear = (samples - best).clip(0).mean(0)
-    assert value(CRITERIA["ei"](case, best_f=best[1]), at(x, 2)) == pytest.approx(dear, rel=0.02)
+    assert value(CRITERIA["ei"](case, best_f=best[1]), at(x, 8)) == pytest.approx(dear, rel=0.02)
     assert value(CRITERIA["step-or-stop"](case, best_f=best[1]), at(x, 2)) == pytest.approx(dear / 11, rel=0.02)
     weighted = CRITERIA["cost-weighted"](case, best_f=best)
     assert [value(weighted, at(x, level)) for level in case.levels] == pytest.approx([cheap, dear / 10], rel=0.02)

@@ -93,7 +93,7 @@ def test_the_target_is_an_ordinary_model(case):
         PathwiseThompsonSampling(target),
     ):
         assert_beats_chance(acquisition, optimize_acqf(acquisition, BOUNDS[:, :2], 1, **QUICK)[0], pool)
-    drawn = MaxPosteriorSampling(target, replacement=False)(pool, 8)
+    drawn = MaxPosteriorSampling(target)(pool, 32)
     assert target.posterior(drawn).mean.mean() > target.posterior(pool).mean.quantile(0.7)
 
 

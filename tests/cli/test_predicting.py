@@ -75,3 +75,19 @@ def test_bad_tables_are_refused(run, coarse, options, message):
     Path("fine.csv").write_text("span [m],drag\n1,2\n3,5\n")
     code, _, error = run(f"fit coarse.csv fine.csv {options}")
     assert (code, message in error) == (2, True), error
+
+
+def test_a_surrogate_from_solver_logs(run):
+    spans, times = np.linspace(0, 1, 14), np.arange(1, 81)
+    for k, span in enumerate(spans):
+        values = np.sin(3 * span) + (1 + span) * np.exp(-times / 12)
+        rows = "".join(f"{t} {value} 7\n" for t, value in zip(times, values[: 25 if k % 4 else 80], strict=False))
+        Path(f"{k}.dat").write_text("# Time Cd Cl\n" + rows)
+    Path("runs.csv").write_text("span,log\n" + "".join(f"{span},{k}.dat\n" for k, span in enumerate(spans)))
+    assert run("fit runs.csv --histories log --target Cd -o m.json")[0] == 0
+    Path("new.csv").write_text("span\n0.2\n0.5\n")
+    rows = list(csv.DictReader(run("predict m.json new.csv")[1].splitlines()))
+    assert [float(row["Cd"]) for row in rows] == pytest.approx(np.sin([0.6, 1.5]), abs=0.04)  # cut runs are 0.15 off
+    Path("3.dat").unlink()
+    code, _, error = run("fit runs.csv --histories log --target Cd")
+    assert (code, "line 5" in error, "3.dat" in error) == (2, True, True)

@@ -1,5 +1,6 @@
 """`mfbo run`, with small Python programs for solvers."""
 
+import csv
 import json
 import signal
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 from distributed import LocalCluster
 
 import mfbo
-from mfbo.cli.solver import histories
+from mfbo.cli import histories
 from mfbo.cli.solver.outputs import pairs_in, printed
 from tests.campaign.waiting import is_gone, until
 
@@ -205,3 +206,18 @@ def test_a_vast_history_is_refused_unread(tmp_path):
         file.truncate(51 * 2**20)
     with pytest.raises(ValueError, match="limit of 50 MB"):
         histories.read_series([tmp_path / "log"], "Cd")
+
+
+def test_two_objectives_from_the_problem_file_to_the_report(run):
+    head = HEAD.replace('objective = "drag"\n', "").replace("budget = 4", "budget = 6")
+    head += '[objectives]\ndrag = "min"\nlift = {goal = "max", worst = 0}\n'
+    write("x = float(sys.argv[1]); print(f'drag = {x}\\nlift = {1 - abs(x - 1.6)}')", head=head)
+    assert run("run w.toml")[0] == 0
+    runs = sorted(history(), key=lambda each: each.outputs["drag"])
+    lifts = [each.outputs["lift"] for each in runs]
+    expected = [each.id for k, each in enumerate(runs) if lifts[k] > max(lifts[:k], default=-1)]
+    assert [each["id"] for each in json.loads(run("status w.db --json")[1])["pareto"]] == expected
+    exported = csv.DictReader(run("export w.db")[1].splitlines())
+    assert [int(row["id"]) for row in exported if row["pareto"].lower() == "true"] == sorted(expected)
+    assert (run("plot w.db front -o front.png")[0], run("report w.db -o w.html")[0]) == (0, 0)
+    assert "hypervolume" in Path("w.html").read_text(encoding="utf-8").lower()

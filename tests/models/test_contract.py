@@ -120,7 +120,8 @@ def test_copies_state_dicts_and_casts(case):
         assert_same(model, case.model, X)
     fewer = case.kind(case.X[1:], case.Y[1:], **case.options)
     fewer.load_state_dict(case.model.state_dict())
-    np.testing.assert_allclose(moments(fewer, case.X[-2:])[0], case.Y[-2:, 0], atol=0.05)
+    rows = [-9, -1]  # of histories, the last ones of two runs
+    np.testing.assert_allclose(moments(fewer, case.X[rows])[0], case.Y[rows, 0], atol=0.05)
     with pytest.raises(ValueError, match="Upgrade mfbo"):
         other.load_state_dict({**case.model.state_dict(), "format_version": torch.tensor(99)})
 

@@ -13,7 +13,9 @@ QUERY = at(np.random.default_rng(5).random((6, 2)), [3.0, 7.5, 12.0, 30.0, np.in
 
 def ragged(**options):
     x, _, table = histories(16)
-    return SpaceTimeGP.from_histories(x, [*table[:4], *table[4:10, :12], *table[10:, :7]], **options)
+    return SpaceTimeGP.from_histories(
+        x, [*table[:4], *table[4:10, :12], *table[10:, :7]], **{"forecast": False} | options
+    )
 
 
 def error_covariance(x, t, time, ranges, common):
@@ -59,9 +61,10 @@ def test_the_posterior_equals_the_dense_one(options):
 @pytest.mark.parametrize("options", [{"floor": True}, {"error": "monte-carlo"}])
 def test_the_gradient_matches_finite_differences(options):
     model = ragged(**options)
-    digest = model._digest(model._observations()[0])
-    process, state = model._solve(digest)
-    system, start = model._system(digest, state), starting_point(process.hyper.family, process.clock.centre)
+    method = model._method(*model._observations())
+    solution, state = model._solve(method)
+    process = solution.process
+    system, start = method.system(state), starting_point(process.hyper.family, process.clock.centre)
 
     def evaluate(point):
         return system.evaluate(Hyper(start.family, *np.split(point, [2, 5])))[1:]
@@ -86,7 +89,9 @@ def test_parameters_are_recovered_from_simulated_data(full):
     y = np.repeat(limits, list(map(len, times))) + np.linalg.cholesky(
         errors + 1e-4 * np.diag(errors.diagonal())
     ) @ rng.normal(size=len(t))
-    each = SpaceTimeGP(at(x, t), torch.tensor(y)[:, None]).fit().estimates()
+    each = SpaceTimeGP(at(x, t), torch.tensor(y)[:, None], forecast=False).fit().estimates()
+    held = SpaceTimeGP(at(x, t), torch.tensor(y)[:, None], power=1).fit().estimates().time
+    assert (held["power"], held["alpha"]) == pytest.approx((1, 0.2), rel=0.15)
     found, middle = each.time, np.array([8.0, 11.0, 14.0])
     assert each.two_stage == bool(full)
     np.testing.assert_allclose(each.ranges, [0.2, 0.4], rtol=0.45)
@@ -125,8 +130,8 @@ def test_each_runs_noise_is_measured_and_a_smooth_history_has_none(even):
     smooth, deviations = table[:, times - 1] + np.sin(times / 30), np.repeat([0.1, 0.3], 5)
 
     def measured(values, **options):
-        model = SpaceTimeGP.from_histories(x, values, times=times, **options)
-        runs = model._digest(*model._observations()).runs
+        model = SpaceTimeGP.from_histories(x, values, times=times, forecast=False, **options)
+        runs = model._method(*model._observations()).runs
         return runs.data.noise[runs.lasts][np.argsort(runs.rows[runs.lasts])] ** 0.5
 
     noise = deviations[:, None] * rng.normal(size=smooth.shape)
@@ -153,6 +158,18 @@ def test_converged_runs_are_found_or_stated():
     assert converged(ragged()) == sorted(x[:4, 0])
     assert converged(ragged(converged=np.arange(16) < 2)) == sorted(x[:2, 0])
     assert converged(ragged(converged=False)) == []
+
+
+def test_the_papers_reduction_keeps_the_last_three_values_of_the_runs_nearby():
+    model, x = ragged(reduce="last-three", power=1, kernel="matern52").fit(), QUERY[0, :2]
+    each, near = model.estimates(), model.near(x, 0.6)
+    assert sorted(model.train_inputs[0][each.rows, -1].tolist()) == sorted(
+        [38, 39, 40] * 4 + [10, 11, 12] * 6 + [5, 6, 7] * 6
+    )
+    close = correlation("matern52", model.train_inputs[0][each.rows, :2], x[None], each.ranges)[:, 0] > 0.6
+    assert 0 < close.sum() == len(near.estimates().rows) < len(close)
+    for ours, dense in zip(moments(near, QUERY), dense_posterior(near, QUERY), strict=True):
+        np.testing.assert_allclose(ours, dense, atol=1e-6)
 
 
 def test_a_final_time_is_the_target():

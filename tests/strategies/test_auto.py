@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import mfbo
+from mfbo.campaign.campaign import ledger_of
+from mfbo.campaign.ledger import added_row
 from mfbo.surrogate import Success
 from tests.helpers import FORRESTER, drive, forrester
 
@@ -163,7 +165,8 @@ def test_a_repeat_that_disagrees_is_noise_at_once():
 def test_a_large_campaign_asks_the_same_after_a_reload(tmp_path):
     campaign = mfbo.Campaign([(0, 1)] * 2, [0.1, 1], 9, path=tmp_path / "large.db", initial=[0, 0], seed=0)
     rng = np.random.default_rng(0)
-    campaign._append([campaign._added(x, 0, cheap_bowl(x) + 0.05 * rng.normal(), 0) for x in rng.random((700, 2))])
+    runs = [(x, 0, cheap_bowl(x) + 0.05 * rng.normal(), 0) for x in rng.random((700, 2))]
+    ledger_of(campaign).append(lambda problem: [added_row(problem, *run) for run in runs])
     for _ in range(3):
         (trial,) = campaign.ask()
         campaign.tell(trial, bowl(trial.x))

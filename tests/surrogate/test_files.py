@@ -47,7 +47,7 @@ def test_a_version_1_surrogate_predicts_what_it_did_when_it_was_saved():
     [
         (lambda text: text[:-50], "cut short"),
         (lambda text: b"\x80\x04pickle", "not a saved surrogate"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 99'), "Upgrade mfbo"),
+        (lambda text: text.replace(b'"version": 2', b'"version": 99'), "Upgrade mfbo"),
         (lambda text: text.replace(b'"theta"', b'"thota"'), "damaged"),
     ],
 )

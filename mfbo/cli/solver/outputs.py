@@ -10,8 +10,8 @@ import numpy as np
 from mfbo.campaign.execution.tasks import RunError
 from mfbo.campaign.records import Trial
 from mfbo.campaign.settings import ERROR_SUFFIXES
+from mfbo.cli.histories import Series, aligned, files_of, read_series
 from mfbo.cli.solver import placeholders
-from mfbo.cli.solver.histories import Series, aligned, natural_order, read_series
 from mfbo.cli.solver.settings import Recipe, Source
 from mfbo.tables.internal import fold, looks_numeric, parse_number
 
@@ -57,9 +57,7 @@ class Collector:
         self._before = {name: self._files(source) for name, source in recipe.outputs.items() if source.file}
 
     def _files(self, source: Source) -> dict[Path, tuple[int, int]]:
-        name = placeholders.filled_word(source.file or "", self._values)
-        found = [self._folder / name] if (self._folder / name).is_file() else self._folder.glob(name)
-        paths = sorted((path for path in found if path.is_file()), key=natural_order)
+        paths = files_of(self._folder, placeholders.filled_word(source.file or "", self._values))
         return {path: (path.stat().st_mtime_ns, path.stat().st_size) for path in paths}
 
     def collect(self, names: list[str], optional: list[str]) -> dict[str, Any]:

@@ -54,7 +54,10 @@ class Solver:
         try:
             for command in recipe.commands:
                 _execute(recipe, command, folder, values)
-            return collector.collect(self.outputs, self.optional if trial.level < len(self.recipes) - 1 else [])
+            found = collector.collect(self.outputs, self.optional if trial.level < len(self.recipes) - 1 else [])
+            if all(found[name] is None for name in self.outputs):
+                raise RunError(f"The solver gave none of {', '.join(self.outputs)}.")
+            return found
         except RunError as error:
             ending = "\n".join(tail(folder / LOG, 0, 2000).splitlines()[-5:])
             raise RunError(f"{error} {folder / LOG} ends:\n{ending}", error.returncode) from None

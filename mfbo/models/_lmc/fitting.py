@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from mfbo.kernels._coupling import Coupling
+from mfbo.kernels.internal import Coupling
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.models._ar1.level import Solved

@@ -14,7 +14,7 @@ from gpytorch.distributions import MultivariateNormal
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfbo.kernels._coupling import Coupling, Structure
+from mfbo.kernels.internal import Coupling, Structure
 from mfbo.kriging.correlations import FAMILIES, NAMES
 from mfbo.kriging.dense import held_out
 from mfbo.kriging.families import Stationary

@@ -9,7 +9,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from mfbo.kernels._coupling import Coupling
+from mfbo.kernels.internal import Coupling
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.kriging.regression import Prior, Regression, training_nugget

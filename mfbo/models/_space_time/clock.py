@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.kernels._space_time import CONVERGED, deviation, sampling_error, time_correlation
+from mfbo.kernels.internal import CONVERGED, deviation, sampling_error, time_correlation
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.paths import FEATURES, fourier, normal, product_spectrum
 
@@ -56,11 +56,12 @@ class SolverClock(Clock):
 
     independent = False
 
-    def __init__(self, floor: bool, stretched: bool) -> None:
+    def __init__(self, floor: bool, power: float | None) -> None:
+        """Without a `power`, that is fitted too."""
         self._floor = floor
         self.centre = np.log([0.1, 2.0, 1.0, 0.5, 1.0, 1e-3, 0.03])
         self.width = np.array([4.0, 1.5, 0.7, 1.5, 2.0, 3.0, 3.0])
-        powers = (0.5, 4.0) if stretched else (1.0, 1.0)
+        powers = (0.5, 4.0) if power is None else (power, power)
         floors = (1e-8, 1e3) if floor else (0.03, 0.03)
         self.bounds = np.log([(1e-10, 1e4), (1e-2, 30.0), powers, (1e-2, 1e2), (1e-2, 1e2), (1e-4, 10.0), floors])
 

@@ -17,10 +17,13 @@ class SpaceTimeEstimates:
             the error's variance. For a Monte Carlo error, `MonteCarloKernel`'s `variance`; the two above are unused.
         two_stage: Whether the time parameters came from the runs' own histories alone. Otherwise the fit was joint.
         designs: The `N x d` designs of the runs.
-        converged: Which of them count as converged.
+        converged: Which of them look converged.
         rows: The rows of the training data that the posterior is conditioned on.
         times: The time at which each of those is used: infinity for the last value of a converged run.
-        noise: The variance on the diagonal at each: known noise, the nuggets, and a restless run's excess movement.
+        noise: The variance on the diagonal at each: known noise, the nuggets, and a restless run's excess movement; or
+            the variance of the run's own forecast.
+        trust: The share of each run's own extrapolation that is believed; None if no shapes were read. With them,
+            `time` describes how runs approach their forecasts, and has no part in the target's posterior.
     """
 
     mean: float
@@ -36,6 +39,7 @@ class SpaceTimeEstimates:
     rows: Tensor
     times: Tensor
     noise: Tensor
+    trust: float | None = None
 
 
 def describe(each: SpaceTimeEstimates) -> str:
@@ -51,4 +55,6 @@ def describe(each: SpaceTimeEstimates) -> str:
     ]
     if "sigma" in each.time:
         lines.append(f"  error    {each.common:.0%} common to all designs, ranges {row(each.error_ranges)}")
+    if each.trust is not None:
+        lines.append(f"  shapes   {each.trust:.0%} of each run's own extrapolation is believed")
     return "\n".join(lines)

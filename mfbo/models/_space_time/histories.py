@@ -10,7 +10,7 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from mfbo.kernels._space_time import CONVERGED
+from mfbo.kernels.internal import CONVERGED
 from mfbo.kriging.correlations import Array
 from mfbo.models._data import MAX_ROWS, Observations, spread
 

@@ -1,7 +1,6 @@
 """`SpaceTimeGP`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,47 +10,30 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
-from mfbo.kernels._space_time import CONVERGED, check_times
-from mfbo.kriging.correlations import FAMILIES, NAMES
+from mfbo.kernels.internal import CONVERGED, check_times
+from mfbo.kriging.correlations import FAMILIES
 from mfbo.kriging.dense import held_out
-from mfbo.kriging.families import Stationary
 from mfbo.kriging.process import Process, Rescaled
-from mfbo.kriging.selection import rounded
 from mfbo.kriging.threads import threads_for
 from mfbo.models._base import MultiFidelityGP
-from mfbo.models._data import MAX_ROWS, Observations, bounding_box, match_rows, spread
+from mfbo.models._data import MAX_ROWS, Observations, check_tensor, match_rows
 from mfbo.models._options import correlations, number, one_of
 from mfbo.models._space_time import planner
-from mfbo.models._space_time.clock import SIZE, MonteCarloClock, SolverClock, scaled
+from mfbo.models._space_time.clock import SIZE
 from mfbo.models._space_time.estimates import SpaceTimeEstimates, describe
-from mfbo.models._space_time.first_stage import fit_clock
 from mfbo.models._space_time.histories import Runs, flatten
-from mfbo.models._space_time.process import Convergence
-from mfbo.models._space_time.scatter import with_scatter
-from mfbo.models._space_time.system import Hyper, System, fit_space, starting_point
+from mfbo.models._space_time.methods import Forecasting, Method, Options, Parametric, Solution, Values
+from mfbo.models._space_time.readings import have_shapes
 from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
-
-
-@dataclass(frozen=True)
-class _Digest:
-    """The runs, which have converged, the positions of the observations kept, and those as the model uses them."""
-
-    runs: Runs
-    converged: np.ndarray
-    kept: np.ndarray
-    data: Observations
-
-    @property
-    def run(self) -> np.ndarray:
-        return np.searchsorted(self.runs.edges, self.kept, side="right") - 1
 
 
 class SpaceTimeGP(MultiFidelityGP):
     """A solver's response over designs and time: the converged response plus an error that dies away.
 
-    Give whole histories, of any lengths; rows with the same design are one run. The model finds the runs that have
-    converged, and keeps the rows that matter. Times may come in any order, and values at a repeated time are averaged.
+    Give whole histories, of any lengths; rows with the same design are one run. Each run's trend, ringing and
+    noise say where it is heading, and the longer runs show how far to trust that. Times may come in any order,
+    and values at a repeated time are averaged.
     `posterior` takes any time from zero on, and infinity for the converged response.
 
     Args:
@@ -62,8 +44,8 @@ class SpaceTimeGP(MultiFidelityGP):
         outcome_transform: A BoTorch outcome transform. The model needs none.
         fidelity_feature: The index of the time column.
         final_time: The time that `target()` predicts; by default the converged response.
-        converged: Which runs have converged: `"auto"`, True or False for all, or `n` booleans in which any row marks
-            its run.
+        converged: Which runs are known to have converged: True or False for all, or `n` booleans in which any row
+            marks its run. `"auto"` leaves it to the model.
         error: `"solver"` for a smooth error that is similar in similar designs, or `"monte-carlo"` for a running mean
             of as many samples as the time says.
         floor: Whether a solver's error levels off above zero.
@@ -71,6 +53,11 @@ class SpaceTimeGP(MultiFidelityGP):
         noise: `"auto"` measures each run's noise if the histories zigzag and `train_Yvar` is not given; `"none"` takes
             the zigzag as part of the solver's error.
         reduce: Whether to drop rows that add little. Without it, time and memory grow as for any exact GP.
+            `"last-three"` keeps each run's last three values, as Picheny and Ginsbourger do; see also `near`.
+        power: Holds the power of the error's decay, `exp(-(alpha t)^power)`. Their model has 1.
+        forecast: Whether to read each run's shape. Otherwise the model is their error process alone, under which a run
+            that looks flat has converged. `"auto"` reads it if most runs have six values, unless `error`, `floor`,
+            `noise`, `reduce` or `power` is given, which are that process's options.
     """
 
     _max_rows = 2_000_000
@@ -90,10 +77,20 @@ class SpaceTimeGP(MultiFidelityGP):
         floor: bool = False,
         kernel: str = "auto",
         noise: str = "auto",
-        reduce: bool = True,
+        reduce: bool | str = True,
+        power: float | None = None,
+        forecast: bool | str = "auto",
     ) -> None:
         options = {"final_time": final_time, "converged": converged, "error": error, "floor": floor, "kernel": kernel}
         options |= {"noise": one_of("noise", noise, ["auto", "none"]), "reduce": reduce}
+        options |= {"power": None if power is None else number("power", power), "forecast": forecast}
+        if isinstance(reduce, str):
+            one_of("reduce", reduce, ["last-three"])
+        self._parametric = error != "solver" or floor or noise == "none" or reduce in (False, "last-three") or power
+        if forecast not in (True, False, "auto") or (forecast is True and self._parametric):
+            raise ValueError(
+                "`forecast` must be 'auto', False, or True without `error`, `floor`, `noise`, `reduce` and `power`."
+            )
         self._max_rows = self._max_rows if reduce else MAX_ROWS // 2
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, fidelity_feature, options)
         self._sampled = one_of("error", error, ["solver", "monte-carlo"]) == "monte-carlo"
@@ -108,7 +105,8 @@ class SpaceTimeGP(MultiFidelityGP):
             options["converged"] = torch.tensor(marks)
         self.state = State(
             **dict.fromkeys(("centre", "width", "theta"), (designs.shape[1],)),
-            **dict.fromkeys(("offset", "scale", "settling", "family", "two_stage"), ()),
+            **dict.fromkeys(("offset", "scale", "settling", "family", "two_stage", "forecast", "trust"), ()),
+            sizes=(6,),
             space=(3,),
             phi=(SIZE,),
         )
@@ -153,110 +151,92 @@ class SpaceTimeGP(MultiFidelityGP):
             state["arguments"]["converged"] = torch.cat([marks, marks.new_zeros(len(self._X) - len(marks))])
         return state
 
-    def _converged(self, runs: Runs) -> np.ndarray:
-        marks = self._options["converged"]
-        if isinstance(marks, str):
-            return (runs.stops >= CONVERGED) if self._sampled or self._options["floor"] else runs.flat()
-        if isinstance(marks, bool):
-            return np.full(len(runs), marks) | (runs.stops >= CONVERGED)
+    def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
+        for name, shape in {"forecast": (), "trust": (), "sizes": (6,)}.items():  # earlier fits read no shapes
+            state_dict.setdefault(f"{prefix}state.{name}", torch.zeros(shape, dtype=torch.float64))
+
+    def _marks(self, runs: Runs) -> np.ndarray:
+        """The runs that the user has declared converged."""
+        marks, infinite = self._options["converged"], runs.stops >= CONVERGED
+        if isinstance(marks, str | bool):
+            return infinite | (marks is True)
         marked = self._points(self._X[: len(marks)][marks], training=True)[0].detach().numpy()
-        return (match_rows(runs.data.x[runs.lasts], marked) >= 0) | (runs.stops >= CONVERGED)
+        return (match_rows(runs.data.x[runs.lasts], marked) >= 0) | infinite
 
-    def _digest(self, data: Observations, rows: np.ndarray | None = None) -> _Digest:
-        runs = Runs.of(data, np.arange(len(data)) if rows is None else rows)
-        if self._options["noise"] == "auto" and not self._sampled and not data.noise.any():
-            runs = with_scatter(runs)
-        converged, kept = self._converged(runs), np.arange(len(runs.data))
-        if self._options["reduce"] and self._sampled and not runs.data.noise.any():
-            kept = runs.lasts  # a running mean's earlier values tell nothing that its last does not
-        elif self._options["reduce"]:
-            kept = runs.reduced(converged)
-        times, noise = runs.data.s.copy(), runs.data.noise + (0.0 if self._sampled else runs.restlessness(converged))
-        times[runs.lasts[converged & (runs.stops < self._final_time)]] = CONVERGED
-        return _Digest(runs, converged, kept, replace(runs.data, s=times, noise=noise)[kept])
+    def _method(self, data: Observations, rows: np.ndarray | None = None, fitting: bool = False) -> Method:
+        """A fitted model keeps the method that it was fitted with."""
+        runs, given = Runs.of(data, np.arange(len(data)) if rows is None else rows), self._options
+        detect, fitted = isinstance(given["converged"], str), None if fitting else self.state.read()
+        shared = {key: given[key] for key in ("floor", "power", "noise", "reduce")}
+        options = Options(self._final_time, self._correlations, self._marks(runs), detect, self._sampled, **shared)
+        wanted = given["forecast"] is True or (given["forecast"] and not self._parametric and have_shapes(runs))
+        with threads_for(0):
+            return (Forecasting if (fitted["forecast"] if fitted else wanted) else Parametric)(runs, options)
 
-    def _system(self, digest: _Digest, v: dict[str, Any]) -> System:
-        clock = MonteCarloClock() if self._sampled else SolverClock(bool(self._options["floor"]), bool(v["two_stage"]))
-        data, u = digest.data, (digest.runs.data.x[digest.runs.lasts] - v["centre"]) / v["width"]
-        t = scaled(torch.from_numpy(data.s), v["settling"]).numpy()
-        return System(clock, u, digest.run, t, (data.y - v["offset"]) / v["scale"], data.noise / v["scale"] ** 2)
-
-    def _choose(self, digest: _Digest, search: bool) -> dict[str, Any]:
-        """The state after a fit, or at starting values."""
-        runs, converged = digest.runs, digest.converged
-        finals, (centre, width) = runs.data.y[runs.lasts], bounding_box(runs.data.x)
-        telling = np.diff(runs.edges) > 1 if self._sampled else runs.telling(converged)
-        two_stage = len(runs.data) - len(runs) >= 20 if self._sampled else telling.any()
-        scale = spread(finals) or spread(runs.data.y) or abs(finals[0]) or 1.0
-        settling = runs.settling_time(converged & two_stage)
-        v = {
-            "centre": centre,
-            "width": width,
-            "offset": finals.mean(),
-            "scale": scale,
-            "settling": settling,
-            "two_stage": two_stage,
-        }
-        system, families = self._system(digest, v), [Stationary(each, len(width)) for each in self._correlations]
-        hyper = starting_point(families[0], system.clock.centre)
-        if search:
-            standard = replace(
-                runs,
-                data=replace(
-                    runs.data, y=rounded((runs.data.y - v["offset"]) / scale), noise=runs.data.noise / scale**2
-                ),
-            )
-            chosen = telling if two_stage else np.ones_like(telling)
-            phi = fit_clock(system.clock, standard, chosen, converged & two_stage, settling)
-            hyper = fit_space(replace(system, u=rounded(system.u), y=rounded(system.y)), families, phi, not two_stage)
-        return v | {
-            "family": NAMES.index(hyper.family.name),
-            "theta": hyper.theta,
-            "space": hyper.space,
-            "phi": hyper.phi,
-        }
-
-    def _solve(self, digest: _Digest) -> tuple[Convergence, dict[str, Any]]:
-        v = self.state.read() or self._choose(digest, search=False)
-        hyper = Hyper(Stationary(FAMILIES[int(v["family"])], len(v["width"])), v["theta"], v["space"], v["phi"])
-        with threads_for(len(digest.data)):
-            usual_noise = float(digest.runs.data.noise.mean()) / v["scale"] ** 2
-            units = (v["centre"], v["width"], v["settling"])
-            return Convergence(self._system(digest, v), hyper, digest.data, *units, usual_noise), v
+    def _solve(self, method: Method) -> tuple[Solution, Values]:
+        with threads_for(len(method.runs)):
+            v = self.state.read() or method.choose(search=False)
+            return method.solve(v), v
 
     def _estimate(self, data: Observations) -> Process:
-        digest = self._digest(data)
-        with threads_for(len(digest.data)):
-            self.state.store(self._choose(digest, search=True))
-        return self._rescaled(digest)
+        method = self._method(data, fitting=True)
+        with threads_for(len(method.runs)):
+            self.state.store(method.choose(search=True))
+        return self._rescaled(method)
 
     def _build(self, data: Observations) -> Process:
-        return self._rescaled(self._digest(data))
+        return self._rescaled(self._method(data))
 
-    def _rescaled(self, digest: _Digest) -> Process:
-        process, v = self._solve(digest)
-        return Rescaled(process, *torch.tensor([[v["offset"]], [v["scale"]]], dtype=torch.float64))
+    def _rescaled(self, method: Method) -> Process:
+        solution, v = self._solve(method)
+        units = torch.tensor([[v["offset"]], [v["scale"]]], dtype=torch.float64)
+        self._informative: Process = Rescaled(solution.informative, *units)
+        return Rescaled(solution.process, *units)
 
     def estimates(self) -> SpaceTimeEstimates:
-        """The parameters, the runs that count as converged, and the rows in use."""
-        digest = self._digest(*self._observations())
-        (process, v), runs, times = self._solve(digest), digest.runs, digest.data.s
-        hyper, ranges = process.hyper, torch.from_numpy(np.exp(v["theta"]) * v["width"])
+        """The parameters, the runs that look converged, and the rows in use."""
+        method = self._method(*self._observations())
+        (solution, v), runs = self._solve(method), method.runs
+        ranges = torch.from_numpy(np.exp(v["theta"]) * v["width"])
         return SpaceTimeEstimates(
-            mean=float(v["offset"] + v["scale"] * process.regression.coefficients[0]),
-            variance=hyper.variance * v["scale"] ** 2,
-            kernel=hyper.family.name,
+            mean=float(v["offset"] + v["scale"] * solution.systems[0].coefficients[0]),
+            variance=solution.variance * v["scale"] ** 2,
+            kernel=FAMILIES[int(v["family"])].name,
             ranges=ranges,
-            error_ranges=ranges * np.exp(hyper.space[1]),
-            common=hyper.common,
-            time=process.clock.values(torch.from_numpy(hyper.phi), v["settling"], v["scale"]),
+            error_ranges=ranges * solution.range_ratio,
+            common=solution.common,
+            time=solution.clock.values(torch.from_numpy(v["phi"]), v["settling"], v["scale"]),
             two_stage=bool(v["two_stage"]),
             designs=self._all_data()[0][runs.rows[runs.lasts]][:, self._design_columns],
-            converged=torch.from_numpy(digest.converged),
-            rows=torch.from_numpy(runs.rows[digest.kept]),
-            times=torch.from_numpy(np.where(times < CONVERGED, times, np.inf)),
-            noise=process.jitter * v["scale"] ** 2,
+            converged=torch.from_numpy(solution.converged),
+            rows=torch.from_numpy(runs.rows[solution.kept]),
+            times=torch.from_numpy(np.where(solution.times < CONVERGED, solution.times, np.inf)),
+            noise=torch.from_numpy(solution.noise) * v["scale"] ** 2,
+            trust=v["trust"] if v["forecast"] else None,
         )
+
+    def near(self, x: Tensor, correlation: float) -> Self:
+        """The same fit, given only the runs whose converged response correlates with that at `x` by more than this.
+
+        With `reduce="last-three"`, that is the reduction of Picheny and Ginsbourger's section 6.2, for one `d` design.
+        """
+        check_tensor(x, "x")
+        v, (X, Y, Yvar) = self.state.read(), self._all_data()
+        if v is None or x.shape != (X.shape[1] - 1,):
+            raise ValueError(f"near() needs a fitted model, and one design of {X.shape[1] - 1} values.")
+        rates = torch.from_numpy(np.exp(-v["theta"]) / v["width"])
+        centre, designs = self._points(self.target()._complete(x.double()[None]))[0], self._points(X, training=True)[0]
+        close = FAMILIES[int(v["family"])](centre * rates, designs * rates)[0] > correlation
+        if not close.any():
+            raise ValueError(f"No run correlates with `x` by more than {correlation}. Lower `correlation`.")
+        state = self.__getstate__()
+        arguments = state["arguments"] | {"train_X": X[close], "train_Y": Y[close]}
+        arguments["train_Yvar"] = None if Yvar is None else Yvar[close]
+        if isinstance(marks := arguments["converged"], Tensor):
+            arguments["converged"] = torch.cat([marks, marks.new_zeros(len(X) - len(marks))])[close]
+        model = type(self)(**arguments)
+        model.load_state_dict(state["state_dict"])
+        return model.eval()
 
     def summary(self) -> str:
         """`estimates()` as text."""
@@ -269,16 +249,17 @@ class SpaceTimeGP(MultiFidelityGP):
             folds: None to leave out one run at a time, a number of random folds, or lists of the runs' last rows.
             seed: Draws the random folds.
         """
-        digest = self._digest(*self._observations())
-        (process, v), runs = self._solve(digest), digest.runs
-        parts = [np.sort(part) for part in make_folds(folds, runs.rows[runs.lasts], seed, "runs' last rows")]
-        blocks = [np.flatnonzero(np.isin(digest.run, part)) for part in parts]
-        results = zip(held_out(process.regression, blocks), blocks, strict=True)
-        errors, variances = np.hstack(
-            [np.array(pair)[:, np.isin(digest.kept[rows], runs.lasts)] for pair, rows in results]
-        )
-        lasts = runs.lasts[np.concatenate(parts)]
-        return report(runs.rows[lasts], runs.data.y[lasts], errors * v["scale"], variances * v["scale"] ** 2)
+        method = self._method(*self._observations())
+        (solution, v), runs = self._solve(method), method.runs
+        run = np.searchsorted(runs.edges, solution.kept, side="right") - 1
+        lasts = np.flatnonzero(np.diff(run, append=len(runs)))
+        parts = [np.sort(part) for part in make_folds(folds, runs.rows[solution.kept[lasts]], seed, "runs' last rows")]
+        blocks, order = [np.flatnonzero(np.isin(run, part)) for part in parts], np.concatenate(parts)
+        chosen = np.isin(np.concatenate(blocks), lasts)
+        errors, variances = np.sum([np.hstack(held_out(system, blocks)) for system in solution.systems], 0)[:, chosen]
+        variances = np.maximum(variances - solution.excess[order], 1e-12 * variances)
+        rows = solution.kept[lasts[order]]
+        return report(runs.rows[rows], runs.data.y[rows], errors * v["scale"], variances * v["scale"] ** 2)
 
     def plan(
         self,
@@ -311,5 +292,23 @@ class SpaceTimeGP(MultiFidelityGP):
         checked = [number("lengths", length) for length in lengths]
         with threads_for(0):
             return planner.plan(
-                self, number("budget", budget), checked, bounds, one_of("criterion", criterion, planner.CRITERIA), seed
+                forecasts_of(self),
+                number("budget", budget),
+                checked,
+                bounds,
+                one_of("criterion", criterion, planner.CRITERIA),
+                seed,
             )
+
+
+def forecasts_of(model: SpaceTimeGP) -> SpaceTimeGP:
+    """A model whose value at a time is what a run that is stopped there tells about its target.
+
+    That, and not the value that it happens to show, is what a cheap run is worth.
+    """
+    _ = model._process
+    twin, process = model._twin(), model._informative
+    for added in model._added:
+        process = model._extend(process, added)
+    twin._cache = process
+    return twin

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.kernels._space_time import same_design
+from mfbo.kernels.internal import same_design
 from mfbo.kriging.correlations import MATERN52, Array
 from mfbo.kriging.dense import Dense
 from mfbo.kriging.paths import Field

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfbo.kernels._space_time import CONVERGED
+from mfbo.kernels.internal import CONVERGED
 from mfbo.kriging.correlations import Array
 from mfbo.models._space_time.histories import Runs
 

@@ -1,6 +1,8 @@
 """A column of a solver's files as a history."""
 
+import glob
 import math
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +50,16 @@ def natural_order(path: Path) -> list[tuple[float, str]]:
     """OpenFOAM starts a folder at each restart, and 100 comes after 50."""
     parts = re.split(r"(\d+(?:\.\d+)?)", str(path), flags=re.ASCII)
     return [(float(part), "") if k % 2 else (0.0, part) for k, part in enumerate(parts)]
+
+
+def files_of(folder: Path, name: str) -> list[Path]:
+    """The file of this name, or those that match it as a pattern, in order."""
+    found = (
+        [folder / name]
+        if (folder / name).is_file()
+        else map(Path, glob.glob(os.path.join(glob.escape(str(folder)), name)))
+    )
+    return sorted((path for path in found if path.is_file()), key=natural_order)
 
 
 def read_series(paths: list[Path], column: str | int) -> Series:

@@ -1,0 +1,55 @@
+"""Trade-offs between several objectives. Here they are all maximised."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfbo.campaign.records import Run
+from mfbo.campaign.settings import Problem
+from mfbo.designs.internal import Array
+
+
+def scores_of(problem: Problem, runs: Sequence[Run]) -> Array:
+    """`n x M`, with NaN for what a run did not report."""
+    rows = [[each.sign * run.outputs.get(each.name, np.nan) for each in problem.objectives] for run in runs]
+    return np.array(rows, dtype=float).reshape(len(runs), len(problem.objectives))
+
+
+def non_dominated(scores: Array) -> list[int]:
+    """The rows that no other beats in one objective and matches in all, from the best in the first objective on."""
+    kept: list[int] = []
+    for row in np.lexsort(-scores.T[::-1]).tolist():
+        others = scores[kept]
+        if not ((others >= scores[row]).all(1) & (others > scores[row]).any(1)).any():
+            kept.append(row)
+    return kept
+
+
+def reference_of(problem: Problem, scores: Array) -> Array:
+    """The worst acceptable values, or where there are none, a little beyond the front's worst."""
+    import torch
+
+    from mfbo.acquisition.internal import inferred_reference
+
+    inferred = inferred_reference(torch.from_numpy(scores)).tolist()
+    return np.array(
+        [
+            v if each.worst is None else each.sign * each.worst
+            for each, v in zip(problem.objectives, inferred, strict=True)
+        ]
+    )
+
+
+def hypervolumes(scores: Array, reference: Array) -> Array:
+    """The volume that the first 1, 2, ... rows dominate."""
+    import torch
+    from botorch.utils.multi_objective.hypervolume import Hypervolume
+
+    measure, volumes, front = Hypervolume(torch.from_numpy(reference)), [0.0], scores[:0]
+    for row in scores:
+        if (row > reference).all() and not (front >= row).all(1).any():
+            front = np.vstack([front[~(front <= row).all(1)], row])
+            volumes.append(measure.compute(torch.from_numpy(front)))
+        else:
+            volumes.append(volumes[-1])
+    return np.array(volumes[1:])

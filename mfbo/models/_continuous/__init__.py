@@ -1,0 +1,1 @@
+"""The model of a fidelity that can take any value."""

@@ -1,0 +1,45 @@
+"""The posterior over designs and continuous fidelities."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfbo.kriging.dense import Dense
+from mfbo.kriging.likelihood import Hyper, System
+from mfbo.kriging.paths import Field
+from mfbo.kriging.process import Kriging
+from mfbo.kriging.regression import later_nugget
+
+
+class Refinement(Dense):
+    """Standardised outputs. `features` maps designs and fidelities to the family's inputs."""
+
+    def __init__(
+        self, system: System, hyper: Hyper, x: Tensor, s: Tensor, features: Callable[[Tensor, Tensor], Tensor]
+    ) -> None:
+        self.x, self.s, self._features, self._variance = x, s, features, hyper.variance
+        self.regression = system.solve(hyper.family.matrix(system.u, hyper.theta)[0], hyper)
+        self.kriging, self._kernel = Kriging.of(self.regression, hyper.variance), hyper.family.at(hyper.theta)
+        self.jitter = torch.from_numpy((hyper.noise + system.nugget) * hyper.variance + system.known)
+        self._noise = hyper.noise * hyper.variance + float(np.mean(system.known))
+
+    def kernel(self, x1: Tensor, s1: Tensor, x2: Tensor, s2: Tensor) -> Tensor:
+        return self._variance * self._kernel.between(self._features(x1, s1), self._features(x2, s2))
+
+    def diagonal(self, x: Tensor, s: Tensor) -> Tensor:
+        return self._variance * self._kernel.diagonal(self._features(x, s))
+
+    def against_data(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        return self.kernel(x, s, self.x, self.s), x.new_ones(*s.shape, 1)
+
+    def noise(self, x: Tensor, s: Tensor) -> Tensor:
+        return torch.full_like(s, self._noise)
+
+    def nugget(self, x: Tensor, s: Tensor) -> Tensor:
+        return later_nugget(None, 10 * len(self.x), self.diagonal(x, s))
+
+    def field(self, shape: torch.Size) -> Field:
+        values = self._kernel.draw(shape)
+        return lambda x, s: self._variance**0.5 * values(self._features(x, s))
