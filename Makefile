@@ -1,9 +1,10 @@
 PYTHON ?= python3
+PROBLEM ?= duct
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 RECENT := import sys; sys.version_info >= (3, 11) or sys.exit("mfbo needs Python 3.11 or newer, and this is " + sys.version.split()[0] + ". Name another: make PYTHON=python3.12 demo")
 
-.PHONY: demo test lint bench-setup
+.PHONY: demo test lint docs bench-setup
 
 demo: .venv/plot.stamp
 	$(BIN)/mfbo demo $(PROBLEM)
@@ -16,6 +17,10 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/dev.stamp
+	$(BIN)/python tools/stage_docs.py
+	$(BIN)/mkdocs build --strict
 
 bench-setup: .venv/bench.stamp
 

@@ -7,17 +7,36 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import torch
 
 import mfbo
 from benchmarks.common import dataset, parser, seconds, table
 from mfbo.designs import nested_design
 from mfbo.models import RecursiveAR1GP
-from mfbo.problems import Hartmann6
+from mfbo.problems import Borehole, Hartmann6
 
 
 def fit(*sizes):
     return seconds(RecursiveAR1GP(*dataset("borehole", 0, sizes=sizes)[:2]).fit)
+
+
+def condensed():
+    """Prints the errors too, of which the second is that of the exact fit to 2,000 of the cheap runs."""
+    problem, rng = Borehole(), np.random.default_rng(100)
+    low, high = np.array(problem.design_bounds).T
+    x, fresh = (rng.uniform(low, high, (count, len(low))) for count in (50_000, 1000))
+    cheap, top, truth = (
+        problem(torch.tensor(np.c_[rows, np.full(len(rows), level)])).numpy()
+        for rows, level in ((x, 0), (x[:200], 1), (fresh, 1))
+    )
+    large, exact = mfbo.Surrogate(), mfbo.Surrogate()
+    spent = seconds(partial(large.fit, [x, x[:200]], [cheap, top]))
+    exact.fit([x[:2000], x[:200]], [cheap[:2000], top])
+    errors = [float(np.sqrt(np.mean((each.predict(fresh) - truth) ** 2))) for each in (large, exact)]
+    unit = seconds(partial(np.linalg.cholesky, np.eye(1000) + 0.5), 15)
+    table(["RMSE from 50,000 + 200", "from 2,000 + 200", "factorisations"], [[*errors, spent / unit]])
+    return spent
 
 
 def predict(count):
@@ -49,6 +68,7 @@ def measured(case):
 CASES = {
     "fit, 1,000 + 200": partial(fit, 1000, 200),
     "fit, 2,000 + 400": partial(fit, 2000, 400),
+    "Surrogate, 50,000 + 200": condensed,
     "means and variances at 10,000 points": partial(predict, 10_000),
     "means and variances at 100,000 points": partial(predict, 100_000),
     **{f"1,000 runs: {step}": partial(campaign, step) for step in ("first ask", "next ask, after a cheap run", "tell")},
@@ -56,6 +76,6 @@ CASES = {
 
 
 if __name__ == "__main__":
-    cases = list(CASES.items())[2:4] if parser(__doc__).parse_args().quick else CASES.items()
+    cases = list(CASES.items())[3:5] if parser(__doc__).parse_args().quick else CASES.items()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         table(["case", "seconds", "peak GB"], [[name, *pool.submit(measured, case).result()] for name, case in cases])

@@ -13,7 +13,7 @@ from mfbo.designs import Categorical, Integer, Ordered, Real
 if TYPE_CHECKING:
     from mfbo.surrogate import Surrogate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Amendment",
     "Campaign",

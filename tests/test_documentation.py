@@ -29,6 +29,7 @@ def _scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:.*non-interactive", "error::botorch.exceptions.OptimizationWarning")
 @pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("[0-9]*.py")), ids=lambda path: path.stem)
 def test_tutorial(path):
     if "openfoam" in path.name and not shutil.which("simpleFoam"):
@@ -37,7 +38,8 @@ def test_tutorial(path):
     for cell in jupytext.read(path, fmt="py:percent").cells:
         if cell.cell_type == "code":
             exec(compile(cell.source, path.name, "exec"), names)
-    assert names["figure"].axes[0].lines
+    assert names["figure"].axes[0].has_data()
+    assert plt.fignum_exists(names["figure"].number)  # or plt.show() would not show it
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
@@ -50,12 +52,12 @@ def test_command_line_example():
     page = ROOT / "docs" / "command-line.md"
     Path("wing.toml").write_text(blocks(page, "toml")[0])
     Path("earlier.csv").write_text(blocks(page, "csv")[0])
-    for line in blocks(page, "sh")[0].splitlines():
+    for line in blocks(page, "sh")[1].splitlines():
         assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
 @pytest.mark.parametrize(
-    "package", ["", ".models", ".acquisition", ".kernels", ".designs", ".problems", ".plots", ".tables"]
+    "package", ["", ".models", ".acquisition", ".kernels", ".designs", ".problems", ".plots", ".tables", ".ax"]
 )
 def test_every_public_name_is_in_the_reference(package):
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")

@@ -6,6 +6,8 @@
 # %%
 import os
 
+import matplotlib.pyplot as plt
+
 import mfbo
 from mfbo import plots
 
@@ -40,3 +42,4 @@ while trials := campaign.ask(4):
     for trial in trials:
         campaign.tell(trial, problem.functions[trial.level](trial.x))
 print(campaign.result())
+plt.show()

@@ -1,11 +1,13 @@
 # %% [markdown]
 # # Co-kriging and its validation
 #
-# Predict a duct's fine-mesh result from 80 coarse, 30 medium and 10 fine CFD runs.
+# Predict a duct's fine-mesh result from 80 coarse, 30 medium and 10 fine CFD runs. *Co-kriging* is the
+# name for a Gaussian process model of several levels at once.
 
 # %%
 import os
 
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
@@ -20,8 +22,8 @@ model = RecursiveAR1GP(train_X, train_Y).fit()
 print(model.summary())
 
 # %% [markdown]
-# Leave-one-out is in closed form. With `depth=3` a design leaves all three levels, which is the fair test for designs
-# that have not been run at all.
+# Each fine run is predicted from the others. With `depth=3` a design leaves all three levels, which is the fair
+# test for designs that have not been run at all.
 
 # %%
 report = model.cross_validate(depth=3)
@@ -29,7 +31,8 @@ print(report)
 figure = plots.cross_validation(report)
 
 # %% [markdown]
-# The other 220 designs show the true error, beside that of a model of the ten fine runs alone.
+# The other 220 designs show the true root mean squared error (RMSE),
+# beside that of a model of the ten fine runs alone.
 
 # %%
 fresh, truth = torch.tensor(duct.candidates[80:]), torch.tensor(duct.speed_std[80:, 2])
@@ -46,3 +49,4 @@ print("shares of the variance:", shares / shares.sum())
 point = torch.cat([fresh[:1], torch.tensor([[2.0]])], dim=1)
 print(model.predictive(point, draws=16 if os.environ.get("MFBO_QUICK") else 512).quantile([0.005, 0.995]))
 figure = plots.slices(model)
+plt.show()

@@ -1,10 +1,12 @@
 # %% [markdown]
-# # Coupled codes with LMC
+# # Coupled codes
 #
 # A load drives a flow code and a structure code, which feed each other. The outputs have different units and signs,
-# and none is a rough version of another. Only eight runs of the structure code exist.
+# and none is a rough version of another. Only eight runs of the structure code exist. A *linear model of
+# coregionalisation* (LMC) takes each output for a weighted sum of hidden, or *latent*, functions.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
@@ -45,9 +47,8 @@ figure = plots.cross_validation(model)
 # the last two may come out swapped, with other couplings and the same predictions.
 
 # %%
-import matplotlib.pyplot as plt  # noqa: E402
-
 figure, axes = plt.subplots()
 for k, name in enumerate(["load", "flow", "structure"]):
     axes.plot(grid, model.latent_posterior(grid, k).mean, label=name)
 axes.legend(title="latent process")
+plt.show()

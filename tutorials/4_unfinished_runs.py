@@ -6,6 +6,7 @@
 # %%
 import os
 
+import matplotlib.pyplot as plt
 import torch
 
 import mfbo
@@ -46,8 +47,9 @@ def solver(x, start, stop):
     return duct.histories[(duct.candidates == x).all(1), start:stop]
 
 
-options = {"checkpoints": [30, 60, 90, 150], "model": "space-time", "strategy": "step-or-stop", "seed": 0}
+options = {"checkpoints": [30, 60, 90, 150], "seed": 0}
 budget = 400 if os.environ.get("MFBO_QUICK") else 1800
 result = mfbo.minimize(solver, candidates=duct.candidates, budget=budget, **options)
 print(result.summary())
 figure = plots.progress(result)
+plt.show()

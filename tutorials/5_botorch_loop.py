@@ -6,9 +6,10 @@
 # %%
 import os
 
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.acquisition import qUpperConfidenceBound
 from botorch.fit import fit_gpytorch_mll
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -43,7 +44,8 @@ for step in range(2 if os.environ.get("MFBO_QUICK") else 7):
 
 # %%
 target = model.fit().target()
-acquisition = qLogNoisyExpectedImprovement(target, X_baseline=target.train_inputs[0])
-candidates, _ = optimize_acqf(acquisition, bounds, q=2, num_restarts=4, raw_samples=128, options={"maxiter": 20})
+acquisition = qUpperConfidenceBound(target, beta=4.0)
+candidates, _ = optimize_acqf(acquisition, bounds, q=2, num_restarts=4, raw_samples=128, options={"factr": 1e11})
 print(candidates)
 figure = plots.slices(model, x=problem.optimizers[0, :-1])
+plt.show()

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import duct_solver
+import matplotlib.pyplot as plt
 from distributed import Client, LocalCluster
 
 import mfbo
@@ -37,7 +38,7 @@ search = partial(
     bounds=dict(zip(duct_solver.NAMES, duct_solver.BOUNDS.T, strict=True)),
     costs=[1 / 16, 1 / 4, 1],
     budget=3 if quick else 20,
-    initial=[8, 0, 1] if quick else [24, 8, 1],  # by default, a middle mesh as dear as this one is left out
+    initial=[8, 0, 1] if quick else [24, 8, 1],
     levels=list(duct_solver.MESHES),
     objective="speed_std",
     constraints={"pressure_drop": (None, -45)},
@@ -69,3 +70,4 @@ figure = plots.progress(result)
 client.close()
 cluster.close()
 folder.cleanup()
+plt.show()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mfbo.acquisition._base import Criterion
 from mfbo.designs.internal import SAMPLERS, Array, Box
+from mfbo.kriging.progress import tick
 
 SCREENED, NEARBY, STARTS, ITERATIONS = 256, 96, 3, 20
 CHUNK = 1024
@@ -79,7 +80,11 @@ def best_run(
 @torch.no_grad()
 def _values(criterion: Criterion, x: Tensor) -> Tensor:
     size = CHUNK if criterion._front is None else max(1, CHUNK // len(criterion._front.cells.lower))
-    return torch.cat([criterion._by_level(part, criterion._others(part.shape[:-1])) for part in x.split(size)])
+    values = []
+    for part in x.split(size):
+        values.append(criterion._by_level(part, criterion._others(part.shape[:-1])))
+        tick()
+    return torch.cat(values)
 
 
 def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.random.Generator) -> Tensor:

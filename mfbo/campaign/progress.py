@@ -5,6 +5,7 @@ import time
 from typing import Any, Self
 
 from mfbo.campaign.result import Result, snapshot_of
+from mfbo.kriging.progress import is_watched
 
 LOG_LINES, LOG_SECONDS = 10, 600.0
 """A log file gets a line for each tenth of the budget, and one after a run that ends this long after the last line."""
@@ -17,7 +18,7 @@ class Progress:
         self._bar: Any = None
 
     def __enter__(self) -> Self:
-        if self._shown and sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        if self._shown and is_watched():
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=self._budget, bar_format="cost {n:.4g} of {total:.4g} |{bar}| {elapsed}{postfix}")

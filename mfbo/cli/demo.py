@@ -17,7 +17,7 @@ def _by_name(function: Any, design: dict[str, float]) -> float:
 
 
 def demo(arguments: Namespace) -> Reply:
-    """Optimise a test problem, beside single-fidelity EGO on the same budget. duct is a table of real CFD runs."""
+    """Optimise a test problem, beside a search on the top level alone. duct is a table of real CFD runs."""
     from mfbo import problems
 
     name, budget = arguments.problem, BUDGETS[arguments.problem]
@@ -36,20 +36,22 @@ def demo(arguments: Namespace) -> Reply:
         raise KeyboardInterrupt
     (ours, ego), optimum = results, problem.optimal_value
     gaps = [abs(result.fun - optimum) for result in results]
-    winner = "neither" if gaps[0] == gaps[1] else "multi-fidelity" if gaps[0] < gaps[1] else "single-fidelity EGO"
+    winner = "neither" if gaps[0] == gaps[1] else "multi-fidelity" if gaps[0] < gaps[1] else "top level only"
     lines = [
         f"{name}: the optimum is {optimum:.6g}, and the budget {budget}",
         "\nmulti-fidelity",
         ours.summary(),
-        "\nsingle-fidelity EGO",
+        "\ntop level only",
         ego.summary().split("\n")[0] + f", after {len(ego.history)} top-level runs",
-        f"\ncloser to the optimum: {winner} ({gaps[0]:.3g} against EGO's {gaps[1]:.3g})",
+        f"\ncloser to the optimum: {winner} ({gaps[0]:.3g} against {gaps[1]:.3g})",
     ]
     if find_spec("matplotlib"):
         from mfbo import plots
 
-        plots.progress(ours, {"single-fidelity EGO": ego}, optimum=optimum).savefig(f"mfbo-{name}.png", dpi=100)
+        plots.progress(ours, {"top level only": ego}, optimum=optimum).savefig(f"mfbo-{name}.png", dpi=100)
         lines.append(f"plot: mfbo-{name}.png")
+    ours.report(f"mfbo-{name}.html", title=f"The {name} problem")
+    lines.append(f"report: mfbo-{name}.html")
     best = ours.best and ours.best.params
     data = {"optimum": optimum, "x": best, "fun": ours.fun, "ego": ego.fun, "levels": list(map(asdict, ours.levels))}
     return Reply(data, "\n".join(lines))

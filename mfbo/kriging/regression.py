@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 from scipy.special import ndtri, stdtrit
 
 from mfbo.kriging.correlations import Array
+from mfbo.kriging.progress import tick
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class Regression:
     """
 
     def __init__(self, K: Array, H: Array, y: Array, prior: Prior, pinned: Array | None = None) -> None:
+        tick()
         self.prior = prior
         self.factor = cholesky(K)
         whitened = solve_lower(self.factor, np.column_stack([H, y]))

@@ -29,5 +29,5 @@ __all__ = [
 ]
 
 # Pickles then name these by their public path, and outlive any change of the private layout.
-for _saved in (ConjugatePrior, LMCGP, RecursiveAR1GP, SpaceTimeGP):
+for _saved in (ConjugatePrior, ContinuousFidelityGP, LMCGP, RecursiveAR1GP, SpaceTimeGP):
     _saved.__module__ = __name__

@@ -25,6 +25,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from mfbo.kriging.process import Conditioned, Process
+from mfbo.kriging.progress import working
 from mfbo.kriging.threads import threads_for
 from mfbo.models._covariance import joint
 from mfbo.models._data import MAX_ROWS, Observations, check_finite, check_tensor, check_training_data
@@ -119,6 +120,7 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
     def _build(self, data: Observations) -> Process:
         """Condition on the data at the current hyperparameters, or at starting values before the first fit."""
 
+    @working("Fitting")
     def fit(self) -> Self:
         """Estimate the hyperparameters, and return the model in evaluation mode.
 

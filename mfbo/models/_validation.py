@@ -73,8 +73,8 @@ class CrossValidation:
 
     def __repr__(self) -> str:
         return (
-            f"CrossValidation({len(self.rows)} points, RMSE {self.rmse:.4g}, Q2 {self.q2:.4f}, MaxAE "
-            f"{self.max_ae:.4g}, RIMSE {self.rimse:.4g}, 95% coverage {self.coverage():.2f})"
+            f"CrossValidation({len(self.rows)} points: root mean squared error {self.rmse:.3g}, largest "
+            f"{self.max_ae:.3g}, {self.q2:.1%} of the variance explained, {self.coverage():.0%} in the 95% interval)"
         )
 
 

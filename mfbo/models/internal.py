@@ -43,3 +43,5 @@ __all__ = [
     "spread",
     "used_inputs",
 ]
+
+LadderGP.__module__ = __name__  # a pickle of `result.model` names it by this path, which must stay

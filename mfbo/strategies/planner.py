@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mfbo.designs.internal import Pool
+from mfbo.kriging.progress import working
 from mfbo.strategies.opening import initial_design, unfinished
 from mfbo.strategies.situation import Entry, Situation, cost_of_result
 
@@ -23,6 +24,7 @@ class Plan:
     problems: list[str] = field(default_factory=list)
 
 
+@working("Choosing the next run")
 def plan(situation: Situation, count: int, models: Callable[[], "Models"]) -> Plan:
     """Up to `count` runs. They depend on the situation alone."""
     result, opening, chooser = Plan(), None, None

@@ -25,11 +25,15 @@ SWEEPS = 8
 
 @dataclass(frozen=True)
 class LevelDraws:
-    """A level's warp, its most likely hyperparameters, and draws from their posterior."""
+    """A level's warp, its most likely hyperparameters, and draws from their posterior.
+
+    A condensed level has a `scatter`: the noise variance of a real run, after the warp.
+    """
 
     warp: Warp
     best: Fitted
     draws: Sequence[Fitted]
+    scatter: float | None = None
 
 
 def draw_level(fit: LevelFit) -> LevelDraws:
@@ -89,7 +93,7 @@ class Ensemble:
         """Each member's `MEMBERS x q` mean and variance of a new run at `q x d` designs, after the level's warp."""
         designs, s = torch.from_numpy(x), torch.full((len(x),), level)
         done: list[tuple[Stage, Projection]] = []  # the last member's work, as far as the next one can use it
-        means, variances = [], []
+        frame, scatter, means, variances = self.levels[level].best.frame, self.levels[level].scatter, [], []
         for chain in self._members:
             process = Recursion([solved.stage for solved in chain])
             shared = sum(stage is other for (stage, _), other in zip(done, process.stages, strict=False))
@@ -99,8 +103,8 @@ class Ensemble:
             points = done[-1][1]
             means.append(points.mean.numpy())
             own = process.stages[level]
-            variances.append(process.variance(points).clamp_min(0).numpy() + own.noise + own.nugget)
-        frame = self.levels[level].best.frame
+            noise = own.noise if scatter is None else scatter / frame.scale**2
+            variances.append(process.variance(points).clamp_min(0).numpy() + noise + own.nugget)
         return frame.offset + frame.scale * np.array(means), frame.scale**2 * np.array(variances)
 
 

@@ -52,6 +52,8 @@ def to_text(fitted: FittedRuns) -> str:
     }
     if isinstance(predictor, SingleModel):
         content["warp"] = _plain_warp(predictor.warps[-1])
+    elif predictor.levels[0].scatter is not None:
+        content["condensed"] = vars(predictor.data)
     return json.dumps(content, default=lambda array: array.tolist())
 
 
@@ -76,6 +78,7 @@ def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
         "prior": asdict(best.prior),
         "used": best.hyper.family.uses(best.hyper.theta, dim),
         "slopes": best.slopes,
+        "scatter": level.scatter,
         "best": plain(best),
         "draws": list(map(plain, level.draws)),
     }
@@ -96,7 +99,8 @@ def _level_from(plain: dict[str, Any]) -> LevelDraws:
         hyper = Hyper(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
         return Fitted(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
 
-    return LevelDraws(_warp_from(plain["warp"]), fitted(plain["best"]), list(map(fitted, plain["draws"])))
+    draws = list(map(fitted, plain["draws"]))
+    return LevelDraws(_warp_from(plain["warp"]), fitted(plain["best"]), draws, plain.get("scatter"))
 
 
 def from_text(text: str | bytes, name: str) -> FittedRuns:
@@ -122,7 +126,8 @@ def _from_content(content: dict[str, Any]) -> FittedRuns:
     recipe = Recipe(**content["recipe"] | {"options": Options(**options)})
     predictor: Predictor
     if recipe.kind == "auto":
-        predictor = Ensemble(recipe.indexed(data), list(map(_level_from, content["model"])))
+        rows = Observations(**_arrays(content["condensed"])) if "condensed" in content else recipe.indexed(data)
+        predictor = Ensemble(rows, list(map(_level_from, content["model"])))
     else:
         warp = _warp_from(content.get("warp", {"kind": "none"}))  # format 1 had none here
         model = recipe.build(warped(data, warp))

@@ -12,9 +12,11 @@ from torch import Tensor
 
 from mfbo import models
 from mfbo.kriging.correlations import Array
+from mfbo.kriging.progress import working
 from mfbo.kriging.threads import threads_for
 from mfbo.models.internal import LadderGP, MultiFidelityGP, Observations
 from mfbo.surrogate.choice import Options, choose
+from mfbo.surrogate.condensing import LARGEST_EXACT, fit_condensed
 from mfbo.surrogate.ensemble import Ensemble, draw_level
 from mfbo.surrogate.histories import warp_of
 from mfbo.surrogate.levels import warped
@@ -79,7 +81,9 @@ class Recipe:
             return SingleModel(self.build(warped(data, warp)).fit(), self.fidelities, warp)
         data = self.indexed(data)
         try:
-            with threads_for(len(data)):
+            with threads_for(len(data)), working(f"Fitting {len(data):,} runs"):
+                if (data.s == 0).sum() > LARGEST_EXACT:
+                    return fit_condensed(data, self.options)
                 return Ensemble(data, [draw_level(fit) for fit in choose(data, self.options)])
         except NotPSDError as error:
             raise ModelFittingError(f"The surrogate could not be fitted. {error}") from error

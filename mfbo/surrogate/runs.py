@@ -18,6 +18,8 @@ FAR = 0.5
 STRAY = 20.0
 """A training value is a stray once its gap to the others is this many times their range."""
 
+MOST_LOWEST = 200_000
+
 
 @dataclass(frozen=True)
 class Runs:
@@ -46,8 +48,12 @@ def read_runs(X: Any, y: Any, levels: Sequence[str] | None) -> tuple[Runs, list[
         raise ValueError(f"`levels` has {len(levels)} names, and `X` has {len(designs)} levels.")
     names = [str(k) for k in range(len(designs))] if levels is None else list(levels)
     pairs = [_read_level(*each) for each in zip(designs, outputs, names, strict=True)]
-    if (rows := sum(len(table) for table, _ in pairs)) > MAX_ROWS:
-        raise ValueError(f"`X` has {rows:,} rows, and the limit is {MAX_ROWS:,}. Fit a subset of the rows.")
+    sizes = [len(table) for table, _ in pairs]
+    for where, rows, limit in (("at", sum(sizes[:1]), MOST_LOWEST), ("above", sum(sizes[1:]), MAX_ROWS)):
+        if rows > limit:
+            raise ValueError(
+                f"`X` has {rows:,} rows {where} its lowest level, and the limit is {limit:,}. Fit a subset."
+            )
     inputs, tables, lacking = find_inputs([table for table, _ in pairs])
     x = [inputs.designs(table, absent) for table, absent in zip(tables, lacking, strict=True)]
     values = np.concatenate([column.numbers(*column.columns) for _, column in pairs])

@@ -30,6 +30,7 @@ def describe(fitted: FittedRuns) -> str:
         kernels = Counter(draw.hyper.family.name for draw in level.draws).most_common()
         facts = {
             "lacks": ", ".join(name for name in runs.inputs.variables if name not in used),
+            "runs": "" if level.scatter is None else f"condensed into {len(solved.level.data):,}",
             "warp": level.warp.describe(),
             "link": _link(solved, runs.levels[index - 1]) if index else "",
             "noise": _noise(level, solved),
@@ -58,8 +59,8 @@ def _link(solved: Solved, below: str) -> str:
 
 
 def _noise(level: LevelDraws, solved: Solved) -> str:
-    if not level.best.hyper.noise:
+    if not (level.best.hyper.noise or level.scatter):
         return "none"
-    deviation = level.best.frame.scale * (level.best.hyper.noise * solved.variance) ** 0.5
+    deviation = (level.scatter or level.best.frame.scale**2 * level.best.hyper.noise * solved.variance) ** 0.5
     text = f"a standard deviation of {deviation:.3g}" + ("" if isinstance(level.warp, Identity) else " after the warp")
     return f"{text}, which the levels above share" if level.best.rough else text

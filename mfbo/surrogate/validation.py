@@ -7,6 +7,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from mfbo.kriging.progress import working
 from mfbo.models import CrossValidation
 from mfbo.models.internal import Folds, make_folds, match_rows, used_inputs
 from mfbo.surrogate.fitted import FittedRuns
@@ -37,6 +38,7 @@ class SurrogateValidation(CrossValidation):
         return self.lower, self.upper
 
 
+@working("Validating")
 def cross_validate(fitted: FittedRuns, folds: Folds, depth: int, seed: int) -> SurrogateValidation:
     data, fidelities = fitted.runs.data, fitted.recipe.fidelities
     level, top = len(fidelities) - 1, data[data.s == fidelities[-1]]

@@ -121,6 +121,18 @@ def test_a_version_1_file_is_migrated_by_its_first_write_and_not_before(old):
     assert campaign.ask()[0].id == 4
 
 
+def test_a_version_2_file_opens_whole(tmp_path):
+    campaign = mfbo.Campaign.load(shutil.copy(FIXTURES / "campaign-v2.db", tmp_path))
+    first, failed = campaign.result().history
+    assert first.params == {"span": 1.5, "size": 4, "skin": "steel"}
+    assert first.outputs == {"drag": 0.25, "lift": 2.0, "mass": 3.0, "drag_se": 0.01, "note": "ok"}
+    assert (failed.reason, campaign.budget, [run.id for run in campaign.result().pareto]) == ("diverged", 30, [0])
+    assert [(each.action, each.id) for each in campaign.amendments()] == [("correct", 0)]
+    (pending,) = campaign.pending()
+    campaign.tell(pending, {"drag": 1.0, "lift": 1.0})
+    assert campaign.ask()[0].id == 3
+
+
 def migrate_and_die(path, statement):
     """Be killed just before this SQL statement, counted from zero. The tiny cache puts changed pages in the file."""
     connect, count = sqlite3.connect, itertools.count()

@@ -174,13 +174,14 @@ def test_a_pool_with_checkpoints(run):
     assert json.loads(run("tell c.db 0 -3,-2,-1.5 --json")[1])["curve"] == [-3, -2, -1.5]
 
 
-def test_the_demo_compares_with_ego_and_saves_a_plot(run):
+def test_the_demo_compares_with_the_top_level_alone_and_ends_with_a_report(run):
     code, text, _ = run("demo duct")
     assert code == 0
     assert all(
-        words in text for words in ("best speed_std", "level coarse:", "single-fidelity EGO", "closer to the optimum")
+        words in text for words in ("best speed_std", "level coarse:", "top level only", "closer to the optimum")
     )
     assert Path("mfbo-duct.png").exists()
+    assert "speed_std" in Path("mfbo-duct.html").read_text(encoding="utf-8")
 
 
 def test_a_stray_byte_is_reported_and_not_taken_for_a_code_page(run):

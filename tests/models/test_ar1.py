@@ -209,7 +209,7 @@ def test_noise_beyond_the_size_where_a_subset_starts_the_search(seed):
 
 def test_the_summary_shows_the_estimates():
     model = RecursiveAR1GP(*three_levels()).fit()
-    assert f"rho      {model.estimates()[2].rho.item():.5g} +-" in model.summary().split("level 2: 9 rows")[1]
+    assert f"level below  {model.estimates()[2].rho.item():.5g} +-" in model.summary().split("level 2: 9 rows")[1]
 
 
 @pytest.mark.parametrize(

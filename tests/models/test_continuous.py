@@ -72,6 +72,20 @@ def test_a_mesh_study_is_extrapolated_and_its_order_found(order):
     assert "vanishes at 0" in model.summary()
 
 
+@pytest.mark.parametrize("size", [0, 1, 1e4])
+def test_an_error_that_is_exactly_a_power(size):
+    X = torch.cartesian_prod(torch.linspace(0, 1, 11).double(), torch.tensor([0.4, 0.3, 0.2, 0.1]).double())
+    Y = 10 + X[:, :1].sin() + size * (5 + X[:, :1]) * X[:, 1:] ** 2
+    mean, _ = moments(ContinuousFidelityGP(X, Y, target=0).fit().target(), X[3::4, :1])
+    np.testing.assert_allclose(mean, 10 + X[3::4, 0].sin(), atol=1e-4 + 0.005 * size)  # a tenth of the finest's error
+
+
+def test_two_meshes_cannot_show_an_order():
+    X = torch.cartesian_prod(torch.linspace(0, 1, 5).double(), torch.tensor([0.4, 0.1]).double())
+    with pytest.warns(UserWarning, match="fewer than three"):
+        ContinuousFidelityGP(X, X.sum(1, keepdim=True), target=0).fit()
+
+
 def test_two_random_fidelities():
     problem = AugmentedRosenbrock(dim=4)
     X = problem.bounds[0] + problem.bounds.diff(dim=0) * torch.rand(250, 4, dtype=torch.float64)

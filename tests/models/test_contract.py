@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -142,8 +143,9 @@ def test_construct_inputs(case):
     assert_same(model.target(), case.model.target(), case.points(3)[:, :2])
 
 
-@pytest.mark.parametrize("name", ["ar1", "lmc", "space-time"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("name", "version"), [*product(["ar1", "lmc", "space-time"], [1, 2, 3]), ("shapes", 3), ("continuous", 3)]
+)
 def test_a_stored_model_predicts_what_it_did_when_it_was_saved(name, version):
     saved = torch.load(Path(__file__).parents[1] / "fixtures" / f"models-v{version}.pt", weights_only=False)[name]
     rebuilt = Case(name).build()

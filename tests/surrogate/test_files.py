@@ -35,9 +35,10 @@ def test_a_saved_surrogate_predicts_the_same_in_a_new_process(surrogate, tmp_pat
     assert [path.name for path in tmp_path.iterdir()] == ["saved.json"]
 
 
-def test_a_version_1_surrogate_predicts_what_it_did_when_it_was_saved():
-    saved = mfbo.Surrogate.load(FIXTURES / "surrogate-v1.json")
-    expected = json.loads((FIXTURES / "surrogate-v1-predictions.json").read_text())
+@pytest.mark.parametrize("name", ["v1", "v2-histories", "v2-condensed"])
+def test_a_stored_surrogate_predicts_what_it_did_when_it_was_saved(name):
+    saved = mfbo.Surrogate.load(FIXTURES / f"surrogate-{name}.json")
+    expected = json.loads((FIXTURES / f"surrogate-{name}-predictions.json").read_text())
     found = [saved.predict(expected["X"]), *saved.interval(expected["X"])]
     np.testing.assert_allclose(found, expected["predictions"], rtol=1e-5)
 

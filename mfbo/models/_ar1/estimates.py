@@ -78,13 +78,12 @@ def describe(levels: Sequence[LevelEstimates]) -> str:
         terms = [f"{value:.5g} +- {error:.2g}" for value, error in zip(values, errors, strict=True)]
         kernel = each.kernel if isinstance(each.kernel, str) else type(each.kernel).__name__
         facts = {
-            "ranges": "" if each.ranges is None else ", ".join(f"{value:.3g}" for value in each.ranges.tolist()),
-            "rho": ", ".join(terms[: len(each.rho)]),
+            "length scales": "" if each.ranges is None else ", ".join(f"{value:.3g}" for value in each.ranges.tolist()),
+            "factor on the level below": ", ".join(terms[: len(each.rho)]),
             "trend": ", ".join(terms[len(each.rho) :]),
-            "variance": f"{each.variance:.4g} (Q = {each.Q:.4g}, a = {each.a:.4g})",
-            "noise": f"{each.noise:.4g}" if each.noise else "none",
+            "spread around the trend": f"{each.variance**0.5:.4g}",
+            "noise": f"{each.noise**0.5:.4g}" if each.noise else "none",
         }
-        method = "closed form" if each.closed_form else "numerical"
-        lines.append(f"level {each.level:g}: {each.rows} rows, {kernel} kernel, {method} estimates")
-        lines += [f"  {name:<9}{text}" for name, text in facts.items() if text]
-    return "\n".join(lines)
+        lines.append(f"level {each.level:g}: {each.rows} rows, {kernel} kernel")
+        lines += [f"  {name:<27}{text}" for name, text in facts.items() if text]
+    return "\n".join([*lines, "Spread and noise are standard deviations."])

@@ -11,6 +11,7 @@ from mfbo.kriging.correlations import MATERN52, Array, Correlation, Pullback
 from mfbo.kriging.families import Covariance, Family, Stationary
 from mfbo.kriging.paths import fourier, product_spectrum
 from mfbo.kriging.process import outer
+from mfbo.kriging.regression import training_nugget
 
 # For each fidelity column: the log power; the error's log deviation at the furthest fidelity, relative to the
 # response's; the log range over which its shape changes; and the share of the response itself that it adds.
@@ -73,7 +74,9 @@ class Vanishing(Family):
                 columns += [of_power, by_row.sum(), pull_drift(own)[0], of_factor @ sizes[j]]
             return np.r_[pull_response(slope * scaling) + of_error, of_error, columns]
 
-        return scaling * R + errors * spatial, pullback
+        K = scaling * R + errors * spatial
+        K.flat[:: len(K) + 1] *= 1 + training_nugget(None, len(K))  # the errors can dwarf the system's own nugget
+        return K, pullback
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
         (cost, pull), scores = (

@@ -1,5 +1,6 @@
 """`ContinuousFidelityGP`."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -78,6 +79,7 @@ class ContinuousFidelityGP(MultiFidelityGP):
     """
 
     _max_rows = 5000
+    _counts_levels = False
 
     def __init__(
         self,
@@ -201,7 +203,19 @@ class ContinuousFidelityGP(MultiFidelityGP):
         points = torch.from_numpy(data.x), torch.from_numpy(data.s)
         return Refinement(self._system(data, v), hyper, *points, partial(self._features, v)), family, v
 
+    def _warn_of_few_fidelities(self, data: Observations) -> None:
+        distances = self._distances(torch.from_numpy(data.x), torch.from_numpy(data.s))
+        for column, each in zip(self._columns, distances.T, strict=True):
+            if each.min() > 0 and len(each.unique()) < 3:
+                warnings.warn(
+                    f"Column {column} has fewer than three fidelities, and none is the target. The rate of convergence "
+                    "is then a guess, and so are predictions at the target. Add runs at another fidelity.",
+                    stacklevel=1,
+                )
+
     def _estimate(self, data: Observations) -> Process:
+        if not self._counts_levels:
+            self._warn_of_few_fidelities(data)
         self.state.store(self._choose(data, search=True))
         return self._build(data)
 
@@ -253,6 +267,8 @@ class ContinuousFidelityGP(MultiFidelityGP):
 
 class LadderGP(ContinuousFidelityGP):
     """A campaign's model. Its fidelity column counts the levels, each of which has a `distance` from perfection."""
+
+    _counts_levels = True
 
     def __init__(
         self, train_X: Tensor, train_Y: Tensor, *arguments: Any, distances: Sequence[float], **options: Any

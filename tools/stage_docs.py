@@ -1,0 +1,65 @@
+"""Lay out the sources of the documentation site: the pages, the tutorials with their output, and the reference."""
+
+import contextlib
+import importlib
+import io
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import jupytext
+import matplotlib.pyplot as plt
+
+ROOT = Path(__file__).resolve().parents[1]
+STAGE = ROOT / "build" / "docs"
+PACKAGES = ["", ".models", ".acquisition", ".kernels", ".designs", ".problems", ".plots", ".tables", ".ax"]
+
+
+def tutorial_page(path: Path) -> str:
+    """Run each cell, and put what it prints and draws below it."""
+    runnable = "openfoam" not in path.name or shutil.which("simpleFoam")
+    parts, names = [], {"__name__": "__main__"}
+    for cell in jupytext.read(path, fmt="py:percent").cells:
+        if cell.cell_type != "code":
+            parts.append(cell.source)
+            continue
+        parts.append(f"```python\n{cell.source}\n```")
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(cell.source if runnable else "", path.name, "exec"), names)
+        if printed.getvalue():
+            parts.append(f"```text\n{printed.getvalue()}```")
+        for number in plt.get_fignums():
+            image = f"{path.stem}-{len(parts)}.png"
+            plt.figure(number).savefig(STAGE / "tutorials" / image, dpi=100)
+            parts.append(f"![The figure that the code above draws]({image})")
+        plt.close("all")
+    return "\n\n".join(parts)
+
+
+def reference_page(package: str) -> str:
+    names = importlib.import_module(package).__all__
+    return "\n\n".join([f"# {package}", *(f"::: {package}.{name}" for name in names)])
+
+
+def main() -> None:
+    plt.switch_backend("agg")
+    sys.path.insert(0, str(ROOT / "tutorials"))
+    shutil.rmtree(STAGE, ignore_errors=True)
+    for folder in ("docs", "tutorials"):
+        shutil.copytree(ROOT / folder, STAGE / folder, ignore=shutil.ignore_patterns("__pycache__", "*-runs", "*.db"))
+    for name in ("README.md", "CHANGELOG.md"):
+        shutil.copy(ROOT / name, STAGE)
+    for page in STAGE.rglob("*.md"):  # links to a tutorial lead to its page
+        page.write_text(re.sub(r"(\d_\w+)\.py\)", r"\1.md)", page.read_text(encoding="utf-8")), encoding="utf-8")
+    (STAGE / "reference").mkdir()
+    for package in PACKAGES:
+        (STAGE / "reference" / f"mfbo{package}.md").write_text(reference_page(f"mfbo{package}"), encoding="utf-8")
+    for path in sorted((ROOT / "tutorials").glob("[0-9]*.py")):
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            (STAGE / "tutorials" / f"{path.stem}.md").write_text(tutorial_page(path), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
