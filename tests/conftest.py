@@ -1,3 +1,4 @@
+import functools
 import os
 
 # Before NumPy loads, and for the processes that tests start: the suite runs one process per core.
@@ -19,15 +20,13 @@ def _seeded():
 
 
 @pytest.fixture(scope="session")
-def _cases():
-    return {}
+def cases():
+    from tests.helpers import Case
+
+    return functools.cache(Case)
 
 
 @pytest.fixture(params=["ar1", "lmc", "space-time", "shapes", "continuous"])
-def case(request, _cases):
+def case(request, cases):
     """A fitted model of each kind over two inputs, with the fidelities 2 and 8. Tests must leave it as it is."""
-    from tests.helpers import Case
-
-    if request.param not in _cases:
-        _cases[request.param] = Case(request.param)
-    return _cases[request.param]
+    return cases(request.param)

@@ -6,6 +6,7 @@ import sqlite3
 import threading
 import time
 import warnings
+import weakref
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -36,15 +37,13 @@ class Store:
         self.patience: float | None = None
         self._database = self._connect(":memory:") if path is None else None
         self._lock = threading.Lock()
-
-    def __del__(self) -> None:
-        if database := getattr(self, "_database", None):
-            database.close()
+        if self._database is not None:
+            weakref.finalize(self, self._database.close)
 
     @staticmethod
     def _connect(name: str | Path) -> sqlite3.Connection:
         # By its path, since a URI cannot name a Windows share. SQLite's own wait is short, as it ignores Ctrl-C.
-        return sqlite3.connect(name, 0.5, isolation_level=None, check_same_thread=False)
+        return sqlite3.connect(name, timeout=0.5, isolation_level=None, check_same_thread=False)
 
     @contextmanager
     def _connection(self, create: bool) -> Iterator[sqlite3.Connection]:

@@ -63,6 +63,10 @@ class Box(Space):
     def allows(self, u: Array) -> np.ndarray:
         return self._violations(u) == 0
 
+    def _strictly_allows(self, u: Array) -> np.ndarray:
+        """With no more tolerance than rounding needs, since a search along the border would use it up."""
+        return self.allows(u) & (self.polytope is None or self.polytope.contains(u, 1e-15))
+
     def objection(self, x: Array) -> str | None:
         u = self.encode(x[None])
         if self.allows(u)[0]:
@@ -99,12 +103,11 @@ class Box(Space):
 
     def pull_back(self, inner: Array, outer: Array, halvings: int = 10) -> Array:
         """`outer` where it is allowed, and elsewhere the last allowed features on the way there from `inner`."""
-        result, rows = outer.copy(), np.flatnonzero(~self.allows(outer))
+        result, rows = outer.copy(), np.flatnonzero(~self._strictly_allows(outer))
         good, bad = inner[rows], outer[rows]
         for _ in range(halvings if len(rows) else 0):
             middle = self.snap((good + bad) / 2)
-            # Without the tolerance, which a search along the border would otherwise use up.
-            allowed = (self.allows(middle) & (self.polytope is None or self.polytope.contains(middle, 0.0)))[:, None]
+            allowed = self._strictly_allows(middle)[:, None]
             good, bad = np.where(allowed, middle, good), np.where(allowed, bad, middle)
         result[rows] = good
         return result

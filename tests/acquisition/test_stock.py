@@ -23,7 +23,9 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_m
 from botorch.sampling import SobolQMCNormalSampler
 
 BOUNDS = torch.tensor([[0.0, 0.0, 2.0], [1.0, 1.0, 8.0]], dtype=torch.float64)
-QUICK = {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 10}, "retry_on_optimization_warning": False}
+# With some SciPy releases BoTorch climbs from all starts as one problem, in which the best start can get worse.
+APART = {"maxiter": 10, "max_optimization_problem_aggregation_size": 1}
+QUICK = {"num_restarts": 2, "raw_samples": 32, "options": APART, "retry_on_optimization_warning": False}
 project = partial(project_to_target_fidelity, target_fidelities={2: 8.0}, d=3)
 pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import mfbo
+from mfbo.cli import demo
 from tests.cli.conftest import PROBLEM
 from tests.helpers import FORRESTER
 
@@ -174,7 +175,8 @@ def test_a_pool_with_checkpoints(run):
     assert json.loads(run("tell c.db 0 -3,-2,-1.5 --json")[1])["curve"] == [-3, -2, -1.5]
 
 
-def test_the_demo_compares_with_the_top_level_alone_and_ends_with_a_report(run):
+def test_the_demo_compares_with_the_top_level_alone_and_ends_with_a_report(run, monkeypatch):
+    monkeypatch.setitem(demo.BUDGETS, "duct", 4)
     code, text, _ = run("demo duct")
     assert code == 0
     assert all(

@@ -127,14 +127,16 @@ def test_copies_state_dicts_and_casts(case):
         other.load_state_dict({**case.model.state_dict(), "format_version": torch.tensor(99)})
 
 
-def test_a_pickle_is_small_and_predicts_the_same_in_a_new_process(case, tmp_path):
-    (tmp_path / "model").write_bytes(pickle.dumps((case.model, case.points(3))))
-    script = (
-        "import pickle, sys; m, X = pickle.load(open(sys.argv[1], 'rb')); print(*m.posterior(X).mean[:, 0].tolist())"
-    )
-    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "model"], text=True)
-    np.testing.assert_allclose(np.array(printed.split(), float), moments(case.model, case.points(3))[0], atol=1e-10)
-    assert (tmp_path / "model").stat().st_size < 30_000
+def test_a_pickle_is_small_and_predicts_the_same_in_a_new_process(cases, tmp_path):
+    pairs = [(case.model, case.points(3)) for case in map(cases, ["ar1", "lmc", "space-time", "shapes", "continuous"])]
+    (tmp_path / "models").write_bytes(pickle.dumps(pairs))
+    script = """import pickle, sys
+for model, X in pickle.load(open(sys.argv[1], 'rb')):
+    print(*model.posterior(X).mean[:, 0].tolist())"""
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "models"], text=True)
+    expected = np.concatenate([moments(*pair)[0] for pair in pairs])
+    np.testing.assert_allclose(np.array(printed.split(), float), expected, atol=1e-10)
+    assert max(len(pickle.dumps(pair)) for pair in pairs) < 30_000
 
 
 def test_construct_inputs(case):
