@@ -10,7 +10,7 @@ demo: .venv/plot.stamp
 	$(BIN)/mfbo demo $(PROBLEM)
 
 test: .venv/dev.stamp
-	$(BIN)/pytest --numprocesses 2 --quiet
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

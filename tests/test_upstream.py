@@ -26,6 +26,7 @@ from mfbo.upstream import executors
     [
         (upstream.LogValued, [qLogExpectedImprovement, AcquisitionFunction]),
         (upstream.SingleOutput, [Model, SingleTaskGP, MultiTaskGP]),
+        (upstream.LoadHook, [Module]),
         (upstream.ModuleHooks, [Module]),
         (upstream.LazyCovariance, [LinearOperator]),
     ],

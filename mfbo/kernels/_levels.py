@@ -9,6 +9,8 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mfbo.upstream.botorch import LoadHook
+
 
 def sorted_levels(levels: Sequence[float] | Tensor) -> Tensor:
     stated = torch.as_tensor(levels, dtype=torch.float64, device="cpu")
@@ -51,20 +53,17 @@ def paired(a: Tensor, b: Tensor, diag: bool) -> tuple[Tensor, Tensor]:
     return (a, b) if diag else (a.unsqueeze(-1), b.unsqueeze(-2))
 
 
-class OutputKernel(Kernel):
+class OutputKernel(LoadHook, Kernel):
     """If the kernels inside it have a `batch_shape`, as for several outputs, its own parameters have that too."""
 
     def add_parameter(self, name: str, start: Tensor) -> None:
-        if self.batch_shape and not dict(self.named_parameters(recurse=False)):
-            self.register_load_state_dict_pre_hook(_expand_shared)
         self.register_parameter(name, torch.nn.Parameter(start.expand(self.batch_shape + start.shape).clone()))
 
-
-def _expand_shared(kernel: Kernel, state_dict: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Earlier releases saved one value for all outputs."""
-    for name, parameter in kernel.named_parameters(recurse=False):
-        if (saved := state_dict.get(prefix + name)) is not None and saved.dim() < parameter.dim():
-            state_dict[prefix + name] = saved.expand_as(parameter)
+    def on_load(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Earlier releases saved one value for all outputs."""
+        for name, parameter in self.named_parameters(recurse=False):
+            if (saved := state_dict.get(prefix + name)) is not None and saved.dim() < parameter.dim():
+                state_dict[prefix + name] = saved.expand_as(parameter)
 
 
 class MixingKernel(OutputKernel):

@@ -190,4 +190,4 @@ class Custom(Family):
 
 
 def _flatten(tensors: list[Tensor]) -> Array:
-    return np.concatenate([np.zeros(0), *(tensor.numpy().ravel() for tensor in tensors)])
+    return np.concatenate([np.zeros(0), *(tensor.detach().numpy().ravel() for tensor in tensors)])

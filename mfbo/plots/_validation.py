@@ -33,7 +33,7 @@ def validation_figure(report: CrossValidation, source: Any) -> Figure:
     if isinstance(source, Surrogate):
         name, level = text(contents(source).runs.output), level_name(contents(source).runs.levels[-1])
     figure, (left, right) = plt.subplots(1, 2, figsize=(8, 4.2), layout="constrained")
-    bars = (torch.stack(report.bounds) - report.mean).abs()
+    bars = (torch.stack(report.bounds) - report.mean).abs().numpy()
     left.errorbar(
         report.observed, report.mean, bars, fmt="o", ms=4, elinewidth=0.8, label="a run, with its 95% interval"
     )

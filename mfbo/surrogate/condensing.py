@@ -1,7 +1,7 @@
 """A lowest level of very many rows, condensed into a few made-up runs that give nearly the same predictions.
 
 The choices and the kernel come from a sample. All rows then enter the fully independent training conditional
-(Snelson and Ghahramani, 2006), whose inducing points become the made-up runs. The levels above stay exact.
+(FITC) approximation, whose inducing points become the made-up runs. The levels above stay exact.
 """
 
 from dataclasses import replace

@@ -51,8 +51,18 @@ class SingleOutput:
         pass
 
 
-class ModuleHooks:
-    """Sends torch's and GPyTorch's private calls to three methods with plain names."""
+class LoadHook:
+    def on_load(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """With a copy of the user's dict, before this module and its submodules read it."""
+        raise NotImplementedError
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        self.on_load(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)  # type: ignore[misc]
+
+
+class ModuleHooks(LoadHook):
+    """Sends torch's and GPyTorch's private calls to methods with plain names."""
 
     def on_change(self) -> None:
         """The hyperparameters may have changed."""
@@ -62,20 +72,12 @@ class ModuleHooks:
         """In place of the conversion of every buffer by `.to()`."""
         raise NotImplementedError
 
-    def on_load(self, state_dict: dict[str, Any], prefix: str) -> None:
-        """With a copy of the user's dict, before this module and its submodules read it."""
-        raise NotImplementedError
-
     def _clear_cache(self) -> None:
         self.on_change()
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         self.on_conversion(fn)
         return self
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        self.on_load(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *args)  # type: ignore[misc]
 
 
 class LazyCovariance(LinearOperator):
