@@ -66,7 +66,7 @@ def test_slices_shade_constraints_keep_categories_apart_and_share_a_scale():
     figure = plots.slices(campaign.result())
     along, among = figure.axes
     (shade,) = along.patches
-    assert (shade.get_x(), shade.get_width()) == pytest.approx((0, 0.4), abs=0.02)
+    assert shade.get_path().get_extents(shade.get_patch_transform()).intervalx == pytest.approx((0, 0.4), abs=0.02)
     assert along.get_ylim() == among.get_ylim()
     assert {line.get_linestyle() for line in among.lines if len(set(line.get_xdata())) > 1} == {"None"}
     assert {"95% interval", "a run on the slice", "breaks a constraint", "the best design"} < labels(figure)
