@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Two objectives
 #
-# A duct should give an even flow (a low `speed_std`) and recover pressure (a high `pressure_drop`, which is negative
-# here). No design is best in both. The *Pareto front* is the set of designs that cannot gain in one without losing in
+# A duct should give an even flow (a low `speed_std`) and a high `pressure_drop`, as behind a throttle.
+# No design is best in both. The *Pareto front* is the set of designs that cannot gain in one without losing in
 # the other. A table of CFD runs on three meshes stands in for the solver.
 
 # %%

@@ -16,9 +16,9 @@ from mfbo.kriging.regression import training_nugget
 from mfbo.models.internal import Level, Observations, Solved, match_rows
 from mfbo.surrogate.choice import Chain, Options, add_level, choose, with_top_read
 from mfbo.surrogate.ensemble import Ensemble, draw_level
-from mfbo.surrogate.levels import LevelFit, fit_level, warped
+from mfbo.surrogate.levels import LevelFit, warped
 
-LARGEST_EXACT, SAMPLE, INDUCING = 4000, 600, 2000
+LARGEST_EXACT, INDUCING = 4000, 2000
 CHUNK = 2000
 UNSHARPENED = 0.05
 
@@ -26,16 +26,12 @@ UNSHARPENED = 0.05
 def fit_condensed(data: Observations, options: Options) -> Ensemble:
     """For sorted observations whose lowest level has more than `LARGEST_EXACT` rows."""
     rows, above = data[data.s == 0], data[data.s > 0]
-    order = np.random.default_rng(0).permutation(len(rows))
-    sample = np.unique(np.r_[order[:SAMPLE], rows.y.argmin(), rows.y.argmax()])  # the warp must span all rows
-    (fit,) = choose(rows[sample], replace(options, noise=options.noise[:1], repeatable=False))
-    shared = match_rows(above.x, rows.x)
-    order = np.r_[np.unique(shared[shared >= 0])[: INDUCING // 2], order]
+    shared, extremes = match_rows(above.x, rows.x), [rows.y.argmin(), rows.y.argmax()]  # the warp must span all rows
+    shuffled = np.random.default_rng(0).permutation(len(rows))
+    order = np.r_[extremes, np.unique(shared[shared >= 0])[: INDUCING // 2], shuffled]
+    (fit,) = choose(rows[np.unique(order[:INDUCING])], replace(options, noise=options.noise[:1], repeatable=False))
     first_of_design = np.sort(np.unique(rows.x[order], axis=0, return_index=True)[1])
-    inducing, hyper = rows[order[first_of_design[:INDUCING]]], fit.solved.fitted.hyper
-    if len(inducing) > SAMPLE:  # the ranges that suit a sample are too long for more rows
-        fit = fit_level(inducing, [], fit.form, [hyper.family.name], "learn" if hyper.noise else options.noise[0])
-    base = _condensed(fit, rows, inducing.x)
+    base = _condensed(fit, rows, rows.x[order[first_of_design[:INDUCING]]])
     data = Observations(*(np.concatenate(pair) for pair in zip(_parts(base.rows), _parts(above), strict=True)))
     chains = [Chain((base,))]
     for _ in options.noise[1:]:

@@ -11,7 +11,6 @@ from tests.helpers import rmse
 @pytest.fixture(autouse=True)
 def _small(monkeypatch):
     monkeypatch.setattr(recipe, "LARGEST_EXACT", 300)
-    monkeypatch.setattr(condensing, "SAMPLE", 80)
     monkeypatch.setattr(condensing, "INDUCING", 120)
 
 
