@@ -11,8 +11,9 @@ from torch import Tensor
 
 from mfbo.acquisition._gaussian import log_ei
 
-MARGIN = 0.1
-"""An inferred reference point lies this share of each objective's range beyond the front's worst value."""
+MARGIN = 0.3
+"""An inferred reference point lies this share of each objective's range beyond the front's worst value. With much
+less, a front that starts narrow is never extended."""
 NOTHING = -1e12
 """The log of no gain. It is finite, so that gradients are."""
 

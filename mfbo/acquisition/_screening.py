@@ -111,7 +111,7 @@ class LogHypervolumeIndex(LogScreeningIndex):
     Args:
         model: A multi-fidelity model for each of up to four objectives to maximise, as a list or a `ModelList`.
         costs, chained: As for `LogScreeningIndex`.
-        **options: As for `LogTopLevelEI`, with `ref_point` in place of `best_f`. By default it lies a tenth of each
+        **options: As for `LogTopLevelEI`, with `ref_point` in place of `best_f`. By default it lies 30% of each
             objective's range beyond the predicted front.
     """
 
