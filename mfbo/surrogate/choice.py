@@ -60,10 +60,10 @@ class Chain:
         return replace(self, fits=tuple(fits))
 
 
-def choose(data: Observations, options: Options) -> tuple[LevelFit, ...]:
-    """Fit every level of sorted observations."""
-    chains = [Chain()]
-    for _ in options.noise:
+def choose(data: Observations, options: Options, lowest: tuple[LevelFit, ...] = ()) -> tuple[LevelFit, ...]:
+    """Fit every level of sorted observations, above any `lowest` ones that are fitted already."""
+    chains = [Chain(lowest)]
+    for _ in options.noise[len(lowest) :]:
         chains = add_level(chains, data, options)
     return with_top_read(chains[0].fits, options)
 

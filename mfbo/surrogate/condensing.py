@@ -14,7 +14,7 @@ from mfbo.kriging.correlations import Array
 from mfbo.kriging.progress import tick
 from mfbo.kriging.regression import training_nugget
 from mfbo.models.internal import Level, Observations, Solved, match_rows
-from mfbo.surrogate.choice import Chain, Options, add_level, choose, with_top_read
+from mfbo.surrogate.choice import Options, choose
 from mfbo.surrogate.ensemble import Ensemble, draw_level
 from mfbo.surrogate.levels import LevelFit, warped
 
@@ -33,10 +33,7 @@ def fit_condensed(data: Observations, options: Options) -> Ensemble:
     first_of_design = np.sort(np.unique(rows.x[order], axis=0, return_index=True)[1])
     base = _condensed(fit, rows, rows.x[order[first_of_design[:INDUCING]]])
     data = Observations(*(np.concatenate(pair) for pair in zip(_parts(base.rows), _parts(above), strict=True)))
-    chains = [Chain((base,))]
-    for _ in options.noise[1:]:
-        chains = add_level(chains, data, options)
-    levels = [draw_level(each) for each in with_top_read(chains[0].fits, options)]
+    levels = [draw_level(each) for each in choose(data, options, (base,))]
     scatter = fit.solved.stage.noise * fit.solved.level.frame.scale**2
     return Ensemble(data, [replace(levels[0], scatter=scatter), *levels[1:]])
 

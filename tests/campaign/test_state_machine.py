@@ -178,4 +178,4 @@ class Amended(RuleBasedStateMachine):
 
 
 TestAmended = Amended.TestCase
-TestAmended.settings = settings(max_examples=12, stateful_step_count=40)
+TestAmended.settings = settings(max_examples=25, stateful_step_count=40)
