@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfbo.cli.histories import files_of, read_series
+from mfbo.solver.histories import files_of, read_series
 from mfbo.tables.internal import Sheet, Status, Table, find, fold, is_failure, is_label, looks_numeric
 
 

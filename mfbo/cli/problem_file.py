@@ -13,8 +13,8 @@ import scipy
 from mfbo.campaign.campaign import Campaign
 from mfbo.campaign.errors import CampaignFileError, OtherProblemError
 from mfbo.campaign.store import is_database
-from mfbo.cli.toml_keys import Mistake, keys, where
 from mfbo.designs.internal import MAX_POOL, Categorical, Integer, Ordered, Real, Variable
+from mfbo.solver.toml_keys import Mistake, keys, where
 from mfbo.tables.internal import Dialect, Table, read_sheet, read_text
 
 PLAIN = (

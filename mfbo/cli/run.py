@@ -27,7 +27,7 @@ from mfbo.cli.replies import INTERRUPTED, Reply
 from mfbo.cli.values import dialect_of
 
 if TYPE_CHECKING:
-    from mfbo.cli.solver.running import Solver
+    from mfbo.solver.running import Solver
 
 
 def run(arguments: Namespace) -> Reply:
@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> Reply:
             for change in changes:
                 print(f"mfbo: {change}", file=sys.stderr)
             with Progress(campaign.budget, shown=not arguments.json) as progress:
-                timeouts = [recipe.timeout for recipe in solver.recipes]
+                timeouts = [spec.timeout for spec in solver.specs]
                 result = Loop(
                     campaign, workers, lambda trial: Task(solver, (trial,), timeouts[trial.level]), progress
                 ).run()
@@ -60,19 +60,19 @@ def run(arguments: Namespace) -> Reply:
 
 
 def _solver(file: ProblemFile, problem: Problem, campaign: Path, local: bool) -> "Solver":
-    from mfbo.cli.solver.running import Solver
-    from mfbo.cli.solver.settings import check_recipe, read_solver, warn_of_unused
+    from mfbo.solver.running import Solver
+    from mfbo.solver.settings import check_spec, read_solver, warn_of_unused
 
     home = file.path.absolute().parent
     x = problem.space.decode(np.full((1, problem.space.width), 0.5))[0].tolist()
     with file.traced():
-        recipes, folder = read_solver(file.solver, problem, home)
+        specs, folder = read_solver(file.solver, problem, home)
         root = home / folder if folder else campaign.absolute().with_name(f"{campaign.stem}-runs")
-        examples = [trial_of(problem, pending_row(problem, 0, x, level, "initial")) for level in range(len(recipes))]
-        used = [check_recipe(*pair, root, local) for pair in zip(recipes, examples, strict=True)]
+        examples = [trial_of(problem, pending_row(problem, 0, x, level, "initial")) for level in range(len(specs))]
+        used = [check_spec(*pair, root, local) for pair in zip(specs, examples, strict=True)]
     warn_of_unused(problem, used[-1])
     optional = problem.outputs if len(problem.objectives) > 1 else list(problem.constraints)
-    return Solver(recipes, root, problem.chained, problem.outputs, optional)
+    return Solver(specs, root, problem.chained, problem.outputs, optional)
 
 
 @contextmanager

@@ -12,8 +12,8 @@ import pytest
 from distributed import LocalCluster
 
 import mfbo
-from mfbo.cli import histories
-from mfbo.cli.solver.outputs import pairs_in, printed
+from mfbo.solver import histories
+from mfbo.solver.outputs import pairs_in, printed
 from tests.campaign.waiting import is_gone, until
 
 HEAD = 'budget = 4\ncosts = [1]\ninitial = [4]\nseed = 0\nobjective = "drag"\n[variables]\nspan = [1, 2]\n'

@@ -11,9 +11,9 @@ from typing import Any
 from mfbo.campaign.driver import check_timeouts
 from mfbo.campaign.records import Trial
 from mfbo.campaign.settings import Problem
-from mfbo.cli.solver import placeholders
-from mfbo.cli.toml_keys import Mistake, keys
 from mfbo.designs.internal import is_constant
+from mfbo.solver import placeholders
+from mfbo.solver.toml_keys import Mistake, keys
 
 SHARED = ("command", "template", "stdin", "env", "values", "outputs", "fail_on", "ignore_exit_code", "timeout")
 MERGED = ("env", "values", "outputs")
@@ -34,7 +34,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RunSpec:
     """How one level is run. `commands` follow each other, and `home` is the problem file's folder."""
 
     home: Path
@@ -57,8 +57,8 @@ class Recipe:
         return {path.relative_to(self.template): path for path in sorted(self.template.rglob("*"))}
 
 
-def read_solver(table: Any, problem: Problem, home: Path) -> tuple[list[Recipe], str | None]:
-    """A recipe for each level, and the folder for the runs if the table names one."""
+def read_solver(table: Any, problem: Problem, home: Path) -> tuple[list[RunSpec], str | None]:
+    """A spec for each level, and the folder for the runs if the table names one."""
     if table is None:
         raise Mistake(
             "", 'There is no [solver] table. Add one, with a line such as command = ["./solve.sh", "{level}"].'
@@ -71,12 +71,12 @@ def read_solver(table: Any, problem: Problem, home: Path) -> tuple[list[Recipe],
         timeouts = check_timeouts(given.get("timeout"), problem.levels, len(problem.levels))
     except ValueError as error:
         raise Mistake("timeout", str(error)) from None
-    recipes = []
+    specs = []
     for name, timeout in zip(problem.levels, timeouts, strict=True):
         own = keys(f"solver.levels.{name}", levels.get(name, {}), SHARED)
         merged = {key: _table(key, given.get(key, {})) | _table(key, own.get(key, {})) for key in MERGED}
-        recipes.append(_recipe(given | {"timeout": timeout} | own | merged, problem, home))
-    return recipes, _text(given, "folder")
+        specs.append(_spec(given | {"timeout": timeout} | own | merged, problem, home))
+    return specs, _text(given, "folder")
 
 
 def _table(key: str, value: Any) -> dict[str, Any]:
@@ -102,7 +102,7 @@ def _pattern(table: dict[str, Any], key: str, groups: int | None = None) -> str 
     return pattern
 
 
-def _recipe(table: dict[str, Any], problem: Problem, home: Path) -> Recipe:
+def _spec(table: dict[str, Any], problem: Problem, home: Path) -> RunSpec:
     command = table.get("command")
     commands = command if isinstance(command, list) and command and isinstance(command[0], list) else [command]
     if not all(
@@ -124,7 +124,7 @@ def _recipe(table: dict[str, Any], problem: Problem, home: Path) -> Recipe:
         (timeout,) = check_timeouts(table["timeout"], None, 1)
     except ValueError as error:
         raise Mistake("timeout", str(error)) from None
-    return Recipe(
+    return RunSpec(
         home=home,
         commands=[list(map(str, each)) for each in commands if each],
         template=None if template is None else home / template,
@@ -155,15 +155,15 @@ def _source(name: str, entry: Any) -> Source:
     return source
 
 
-def check_recipe(recipe: Recipe, example: Trial, folder: Path, local: bool) -> set[str]:
+def check_spec(spec: RunSpec, example: Trial, folder: Path, local: bool) -> set[str]:
     """Try the placeholders on an example, and if runs are `local`, look for the programs. Returns the names in use."""
-    values, used = placeholders.values_of(example, folder, recipe.home) | recipe.values, set[str]()
-    if recipe.template and recipe.template.resolve() in (folder.resolve(), *folder.resolve().parents):
+    values, used = placeholders.values_of(example, folder, spec.home) | spec.values, set[str]()
+    if spec.template and spec.template.resolve() in (folder.resolve(), *folder.resolve().parents):
         raise Mistake(
             "template", f"The template holds the runs' own folder, {folder}. Give the case a folder of its own."
         )
-    files = [source.file for source in recipe.outputs.values() if source.file]
-    for word in [*(word for command in recipe.commands for word in command), *recipe.env.values(), *files]:
+    files = [source.file for source in spec.outputs.values() if source.file]
+    for word in [*(word for command in spec.commands for word in command), *spec.env.values(), *files]:
         try:
             placeholders.filled_word(word, values)
         except KeyError as error:
@@ -174,28 +174,24 @@ def check_recipe(recipe: Recipe, example: Trial, folder: Path, local: bool) -> s
         except ValueError as error:
             raise Mistake("command", f"{word!r} cannot be filled in: {error}.") from None
         used.update(placeholders.names_in(word))
-    for path in (path for path in recipe.template_files().values() if path.is_file()):
+    for path in (path for path in spec.template_files().values() if path.is_file()):
         content = placeholders.template_text(path) or b""
         try:
             placeholders.filled_file(content, values)
         except ValueError as error:
             raise Mistake("template", f"{path} cannot be filled in: {error}.") from None
         used |= placeholders.names_in_file(content, values)
-    if (
-        recipe.stdin
-        and Path(recipe.stdin) not in recipe.template_files()
-        and not (recipe.home / recipe.stdin).is_file()
-    ):
-        raise Mistake("stdin", f"{recipe.stdin} is neither in the template nor beside the problem file.")
+    if spec.stdin and Path(spec.stdin) not in spec.template_files() and not (spec.home / spec.stdin).is_file():
+        raise Mistake("stdin", f"{spec.stdin} is neither in the template nor beside the problem file.")
     if local:
-        _check_program(recipe, placeholders.filled_word(recipe.commands[0][0], values))
+        _check_program(spec, placeholders.filled_word(spec.commands[0][0], values))
     return used
 
 
-def _check_program(recipe: Recipe, program: str) -> None:
+def _check_program(spec: RunSpec, program: str) -> None:
     """Only the first, as that may build the others."""
-    path = recipe.template_files().get(Path(program), recipe.home / program)
-    if shutil.which(program, path=recipe.env.get("PATH")) and not os.path.dirname(program):
+    path = spec.template_files().get(Path(program), spec.home / program)
+    if shutil.which(program, path=spec.env.get("PATH")) and not os.path.dirname(program):
         return
     if not path.is_file():
         raise Mistake("command", f"The program {program!r} is not on the PATH, in the template or beside this file.")

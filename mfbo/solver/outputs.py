@@ -10,9 +10,9 @@ import numpy as np
 from mfbo.campaign.execution.tasks import RunError
 from mfbo.campaign.records import Trial
 from mfbo.campaign.settings import ERROR_SUFFIXES
-from mfbo.cli.histories import Series, aligned, files_of, read_series
-from mfbo.cli.solver import placeholders
-from mfbo.cli.solver.settings import Recipe, Source
+from mfbo.solver import placeholders
+from mfbo.solver.histories import Series, aligned, files_of, read_series
+from mfbo.solver.settings import RunSpec, Source
 from mfbo.tables.internal import fold, looks_numeric, parse_number
 
 LOG_MEGABYTES, MOST_EXTRA = 20, 20
@@ -51,23 +51,23 @@ def printed(name: str, text: str, pairs: dict[str, list[str]]) -> list[str]:
 class Collector:
     """Made before the command starts, so that what earlier runs left in the folder is not taken for its results."""
 
-    def __init__(self, recipe: Recipe, folder: Path, log: Path, values: dict[str, Any], trial: Trial) -> None:
-        self._recipe, self._folder, self._log, self._values, self._trial = recipe, folder, log, values, trial
+    def __init__(self, spec: RunSpec, folder: Path, log: Path, values: dict[str, Any], trial: Trial) -> None:
+        self._spec, self._folder, self._log, self._values, self._trial = spec, folder, log, values, trial
         self._offset = log.stat().st_size if log.exists() else 0
-        self._before = {name: self._files(source) for name, source in recipe.outputs.items() if source.file}
+        self._before = {name: self._files(source) for name, source in spec.outputs.items() if source.file}
 
     def _files(self, source: Source) -> dict[Path, tuple[int, int]]:
         paths = files_of(self._folder, placeholders.filled_word(source.file or "", self._values))
         return {path: (path.stat().st_mtime_ns, path.stat().st_size) for path in paths}
 
     def collect(self, names: list[str], optional: list[str]) -> dict[str, Any]:
-        """The outputs `names`, those that the recipe adds, and other printed numbers."""
+        """The outputs `names`, those that the spec adds, and other printed numbers."""
         log = tail(self._log, self._offset, LOG_MEGABYTES * 2**20)
-        if self._recipe.fail_on and (found := re.search(self._recipe.fail_on, log, re.MULTILINE)):
+        if self._spec.fail_on and (found := re.search(self._spec.fail_on, log, re.MULTILINE)):
             raise RunError(f"The solver printed {found[0][:100]!r}.")
         pairs, outputs = pairs_in(log), dict[str, Any]()
-        for name in dict.fromkeys([*names, *self._recipe.outputs]):
-            source = self._recipe.outputs.get(name, Source())
+        for name in dict.fromkeys([*names, *self._spec.outputs]):
+            source = self._spec.outputs.get(name, Source())
             try:
                 series = self._series(name, source, log, pairs)
                 outputs[name] = self._value(series, source.last, name in names) if len(series.values) else None
@@ -77,7 +77,7 @@ class Collector:
                 missing = f"wrote no value to {source.file}" if source.file else f"printed no line `{name} = NUMBER`"
                 raise RunError(f"There is no {name}: the solver {'printed no match' if source.pattern else missing}.")
         # A printed `cost` is more often an objective function's than the run's, so it counts only if it is declared.
-        if any(source != Source() for source in self._recipe.outputs.values()):
+        if any(source != Source() for source in self._spec.outputs.values()):
             return outputs  # it is someone else's solver, which prints all sorts of things
         known = {"cost", *map(fold, outputs)}
         extra = [name for name, values in pairs.items() if fold(name) not in known and looks_numeric(values[-1])]
