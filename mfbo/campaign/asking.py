@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from mfbo.campaign.records import Row, Trial, now
 from mfbo.campaign.result import dropped_note
 from mfbo.campaign.settings import Problem
 from mfbo.campaign.snapshot import Snapshot, trial_of
+from mfbo.designs.internal import Precision, rounded_designs
 from mfbo.strategies.planner import Plan, plan
 
 if TYPE_CHECKING:
@@ -20,10 +22,10 @@ logger = logging.getLogger("mfbo")
 
 
 class Asker:
-    """Keeps the fitted models from one ask to the next."""
+    """Keeps the fitted models from one ask to the next. `precisions` say how finely variables reach the solver."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, ledger: Ledger, precisions: Mapping[str, Precision] | None = None) -> None:
+        self._ledger, self._precisions = ledger, precisions or {}
         self._fitted: tuple[Problem, Models] | None = None
 
     def _models(self, problem: Problem) -> "Models":
@@ -43,7 +45,7 @@ class Asker:
                 after = self._ledger.read(tables)
                 same = after.counts == before.counts and _queued(after) == _queued(before)
                 if same and after.remaining >= before.remaining:
-                    rows = _hand_out(tables, after, _queued(after)[:count], decided)
+                    rows = _hand_out(tables, after, _queued(after)[:count], decided, self._precisions)
         for level in set(decided.dropped or ()) - set(after.notes["dropped"]):
             logger.info(dropped_note(after.problem.levels[level]))
         for problem in decided.problems:
@@ -54,17 +56,21 @@ class Asker:
         if snapshot.problem.lacks_rules:
             raise ValueError("This campaign has non-linear `input_constraints`. Give them to Campaign.load.")
         wanted = min(count - len(_queued(snapshot)), MAX_RUNS - len(snapshot.rows))
-        return plan(snapshot.situation(), wanted, lambda: self._models(snapshot.problem))
+        situation = replace(snapshot.situation(), precisions=self._precisions)
+        return plan(situation, wanted, lambda: self._models(snapshot.problem))
 
 
 def _queued(snapshot: Snapshot) -> list[Row]:
     return [row for row in snapshot.rows if row.queued]
 
 
-def _hand_out(tables: Tables, snapshot: Snapshot, again: list[Row], decided: Plan) -> list[Row]:
+def _hand_out(
+    tables: Tables, snapshot: Snapshot, again: list[Row], decided: Plan, precisions: Mapping[str, Precision]
+) -> list[Row]:
     problem, rows = snapshot.problem, [replace(row, queued=False, started=now()) for row in again]
     for number, entry in enumerate(decided.runs, snapshot.counts["next"]):
-        x = snapshot.designs.get(entry.u.tobytes()) or problem.space.decode(entry.u[None])[0].tolist()
+        known = snapshot.designs.get(entry.u.tobytes())
+        x = known or rounded_designs(problem.space, entry.u[None], precisions)[0].tolist()
         rows.append(pending_row(problem, number, x, entry.level, entry.origin))
     tables.save(rows)
     notes = snapshot.notes | {

@@ -3,6 +3,7 @@
 from mfbo.designs._box import Bounds, Box, split_constraints
 from mfbo.designs._nested import nest
 from mfbo.designs._pool import MAX_POOL, Pool, has_names, read_pool
+from mfbo.designs._rounding import DIGITS, Precision, rounded_designs
 from mfbo.designs._samplers import SAMPLERS, sobol
 from mfbo.designs._space import MAX_FEATURES, NamedDesign
 from mfbo.designs._variables import (
@@ -20,6 +21,7 @@ from mfbo.designs._variables import (
 )
 
 __all__ = [
+    "DIGITS",
     "MAX_FEATURES",
     "MAX_POOL",
     "SAMPLERS",
@@ -32,6 +34,7 @@ __all__ = [
     "Numeric",
     "Ordered",
     "Pool",
+    "Precision",
     "Real",
     "Variable",
     "has_names",
@@ -39,6 +42,7 @@ __all__ = [
     "nest",
     "plain_variables",
     "read_pool",
+    "rounded_designs",
     "sobol",
     "split_constraints",
     "two_readings",

@@ -76,9 +76,10 @@ class Chooser:
         criterion.set_X_pending(inputs(situation, situation.having("pending", None if whole else self._levels)))
 
         def allowed(x: Tensor, radius: float) -> Tensor:
-            mask = situation.permitted(x.numpy(), rationed and not whole) & ~situation.near_repeats(x.numpy(), radius)
+            u = situation.rounded(x.numpy())
+            mask = situation.permitted(u, rationed and not whole) & ~situation.near_repeats(u, radius)
             if whole:
-                mask[:, -1] = mask[np.arange(len(mask)), _next_levels(situation, x.numpy())]
+                mask[:, -1] = mask[np.arange(len(mask)), _next_levels(situation, u)]
             return torch.from_numpy(mask[:, self._levels])
 
         space = situation.space
@@ -88,7 +89,7 @@ class Chooser:
             found = best_run(other, domain, rng, partial(allowed, radius=NEIGHBOURHOOD)) or found
         if found is None:
             return None
-        u = found[0].numpy() + 0.0
+        u = situation.rounded(found[0].numpy()[None])[0] + 0.0
         level = int(_next_levels(situation, u[None])[0]) if whole else self._levels[found[1]]
         return Entry(u, level, "pending", "chosen")
 

@@ -21,7 +21,7 @@ def initial_design(situation: Situation) -> list[Entry]:
     rng = np.random.default_rng([situation.seed, 0])
     wanted = []
     nested = np.maximum.accumulate(sizes[::-1])[::-1].tolist()
-    for level, u in enumerate(nest(lambda count: space.sample(count, rng), nested, existing)):
+    for level, u in enumerate(nest(lambda count: situation.rounded(space.sample(count, rng)), nested, existing)):
         taken = {each.u.tobytes() for each in situation.entries if each.level == level}
         free = [row for row in u[space.allows(u)] if row.tobytes() not in taken]
         wanted += [Entry(row, level, "pending", "initial") for row in free[: max(0, sizes[level] - counts[level])]]
@@ -31,7 +31,10 @@ def initial_design(situation: Situation) -> list[Entry]:
 def filler(situation: Situation, level: int, rng: np.random.Generator, rationed: bool = False) -> Entry | None:
     """The permitted run at this level that is furthest from all others."""
     space, used = situation.space, np.array([each.u for each in situation.entries]).reshape(-1, situation.space.width)
-    u = space.u if isinstance(space, Pool) else np.vstack([space.sample(64, rng), used[space.allows(used)]])
+    if isinstance(space, Pool):
+        u = space.u
+    else:
+        u = np.vstack([situation.rounded(space.sample(64, rng)), used[space.allows(used)]])
     u = u[situation.permitted(u, rationed or bool(situation.having("pending")))[:, level]]
     if not len(u):
         return None

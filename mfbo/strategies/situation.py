@@ -1,8 +1,8 @@
 """What a strategy decides from, and the rules that bind every strategy."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import scipy
 
-from mfbo.designs.internal import SAMPLERS, Array, Box, Pool
+from mfbo.designs.internal import SAMPLERS, Array, Box, Pool, Precision, rounded_designs
 
 if TYPE_CHECKING:
     from mfbo.strategies.strategy import Strategy
@@ -66,6 +66,7 @@ class Situation:
         limits: The bounds on each constrained output.
         distances: How far each level is from perfection, if the levels are numbers on one scale.
         initial: The size of the initial design at each level, if the user chose it.
+        precisions: How finely the solver is given a variable, where that is less than in full.
     """
 
     space: Box | Pool
@@ -84,6 +85,7 @@ class Situation:
     noisy: bool
     initial: Sequence[int] | None
     seed: int
+    precisions: Mapping[str, Precision] = field(default_factory=dict)
 
     @property
     def top(self) -> int:
@@ -102,6 +104,16 @@ class Situation:
     def typical_designs(self) -> Array:
         """The features of some designs from all over the space, the same on every call."""
         return self.space.sample(128, np.random.default_rng(0), SAMPLERS["random"])
+
+    def rounded(self, u: Array) -> Array:
+        """`b x width` features, moved to the designs that would be handed out. A design already run stays as it is."""
+        if isinstance(self.space, Pool):
+            return u
+        known = {each.u.tobytes() for each in self.entries}
+        result = u + 0.0
+        new = np.array([row.tobytes() not in known for row in result], dtype=bool) & np.isfinite(u).all(1)
+        result[new] = self.space.encode(rounded_designs(self.space, u[new], self.precisions))
+        return result
 
     def costs_of(self, levels: Sequence[int]) -> list[float]:
         return [self.costs[level] for level in levels]
