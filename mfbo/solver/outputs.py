@@ -12,12 +12,12 @@ from mfbo.campaign.records import Trial
 from mfbo.campaign.settings import ERROR_SUFFIXES
 from mfbo.solver import placeholders
 from mfbo.solver.histories import Series, aligned, files_of, read_series
+from mfbo.solver.printed import other_numbers, printed_values
 from mfbo.solver.settings import RunSpec, Source
 from mfbo.tables.internal import fold, looks_numeric, parse_number
 
 LOG_MEGABYTES, MOST_EXTRA = 20, 20
 """How much of a log's end is searched, and how many printed values are kept beside the outputs."""
-PAIR = re.compile(r"\s*([^\s=:,;]+)\s*[=:]\s*([^\s=:]*[^\s=:,;])[,;]?")
 
 
 def tail(path: Path, start: int, most: int) -> str:
@@ -26,26 +26,6 @@ def tail(path: Path, start: int, most: int) -> str:
         skipped = file.seek(max(start, path.stat().st_size - most)) > start
         text = file.read(most).decode("utf-8", "replace").replace("\r", "\n")
     return re.sub(r"\x1b\[[0-9;]*m", "", text.partition("\n")[2] if skipped else text)
-
-
-def pairs_in(text: str) -> dict[str, list[str]]:
-    """The values on lines that hold nothing but `name = value` pairs, and perhaps a unit."""
-    found: dict[str, list[str]] = {}
-    for line in text.splitlines():
-        pairs, position = [], 0
-        while len(line) < 2000 and (match := PAIR.match(line, position)):
-            pairs.append(match.groups())
-            position = match.end()
-        for name, value in pairs if len(line[position:].split()) <= 1 else []:
-            found.setdefault(name, []).append(value)
-    return found
-
-
-def printed(name: str, text: str, pairs: dict[str, list[str]]) -> list[str]:
-    """An output's values: from lines of their own, or else from anywhere in a line, or else in another case."""
-    alike = [values for other, values in pairs.items() if fold(other) == fold(name)]
-    anywhere = rf"(?<![\w./-]){re.escape(name)}[ \t]*[=:][ \t]*([^\s=:]*[^\s=:,;])"
-    return pairs.get(name) or re.findall(anywhere, text) or (alike[0] if len(alike) == 1 else [])
 
 
 class Collector:
@@ -65,11 +45,11 @@ class Collector:
         log = tail(self._log, self._offset, LOG_MEGABYTES * 2**20)
         if self._spec.fail_on and (found := re.search(self._spec.fail_on, log, re.MULTILINE)):
             raise RunError(f"The solver printed {found[0][:100]!r}.")
-        pairs, outputs = pairs_in(log), dict[str, Any]()
+        outputs: dict[str, Any] = {}
         for name in dict.fromkeys([*names, *self._spec.outputs]):
             source = self._spec.outputs.get(name, Source())
             try:
-                series = self._series(name, source, log, pairs)
+                series = self._series(name, source, log)
                 outputs[name] = self._value(series, source.last, name in names) if len(series.values) else None
             except ValueError as error:
                 raise RunError(f"{name}: {error}") from None
@@ -80,12 +60,12 @@ class Collector:
         if any(source != Source() for source in self._spec.outputs.values()):
             return outputs  # it is someone else's solver, which prints all sorts of things
         known = {"cost", *map(fold, outputs)}
-        extra = [name for name, values in pairs.items() if fold(name) not in known and looks_numeric(values[-1])]
-        extra = [name for name in extra if "," not in pairs[name][-1]]
+        numbers = other_numbers(log)
+        extra = [name for name in numbers if fold(name) not in known]
         kept = [*extra[-MOST_EXTRA:], *(name for name in extra if name.endswith(ERROR_SUFFIXES))]
-        return outputs | {name: parse_number(pairs[name][-1]) for name in kept}
+        return outputs | {name: numbers[name] for name in kept}
 
-    def _series(self, name: str, source: Source, log: str, pairs: dict[str, list[str]]) -> Series:
+    def _series(self, name: str, source: Source, log: str) -> Series:
         if source.file:
             files = self._files(source)
             if files.items() <= self._before[name].items():
@@ -93,7 +73,9 @@ class Collector:
             if source.pattern is None:
                 return read_series(list(files), name if source.column is None else source.column)
             log = "\n".join(tail(path, 0, LOG_MEGABYTES * 2**20) for path in files)
-        words = re.findall(source.pattern, log, re.MULTILINE) if source.pattern else printed(name, log, pairs)
+        if source.pattern is None:
+            return Series(printed_values(name, log))
+        words = re.findall(source.pattern, log, re.MULTILINE)
         # An earlier line may be a heading, or an iteration that overflowed its field.
         earlier = [parse_number(word) for word in words[:-1] if looks_numeric(word) and "," not in word]
         return Series([*earlier, *map(parse_number, words[-1:])])
