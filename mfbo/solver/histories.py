@@ -4,26 +4,18 @@ import glob
 import math
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from mfbo.solver.errors import SettingsError
 from mfbo.tables.internal import Dialect, Sheet, is_failure, parse_number, read_sheet
 
 MEGABYTES = 50
-COUNTERS = (
-    "iteration",
-    "iter",
-    "iterations",
-    "step",
-    "epoch",
-    "time_step",
-    "time",
-    "inner_iter",
-    "outer_iter",
-    "time_iter",
-)
+COUNTERS = ("iteration", "iter", "iterations", "step", "epoch", "time_step", "inner_iter", "outer_iter", "time_iter")
+TIME = "time"
 
 
 @dataclass(frozen=True)
@@ -62,20 +54,34 @@ def files_of(folder: Path, name: str) -> list[Path]:
     return sorted((path for path in found if path.is_file()), key=natural_order)
 
 
-def read_series(paths: list[Path], column: str | int) -> Series:
-    """One column, by its name or its number from 1, of files that follow each other."""
+def read_series(paths: list[Path], column: str | int, table: str | None = None) -> Series:
+    """One column, by its name or its number from 1, of files that follow each other.
+
+    Args:
+        table: A part of the title of the wanted table, in files that hold several.
+
+    Raises:
+        SettingsError: If a table with rows has no such column.
+    """
     if sum(path.stat().st_size for path in paths) > MEGABYTES * 2**20:
         raise ValueError(f"{paths[-1]} takes the history past the limit of {MEGABYTES} MB. Write fewer rows.")
-    values, counters = list[float](), list[float]()
+    values: list[float] = []
+    candidates: dict[str, list[float]] = {name: [] for name in (*COUNTERS, TIME)}
     for path in (path for path in paths if path.stat().st_size):
         expected = [column] if isinstance(column, str) else []
-        sheet = read_sheet(path, Dialect(decimal="."), expected, megabytes=MEGABYTES, growing=True)
+        sheet = read_sheet(path, Dialect(decimal=".", sheet=table), expected, megabytes=MEGABYTES, growing=True)
         at = sheet.column(column) if isinstance(column, str) else column - 1
         if at is None or at >= len(sheet.header):
-            raise sheet.lacks(str(column), "Name one as `column`.")
+            error = sheet.lacks(str(column), "Name one as `column`.")
+            raise SettingsError(str(error)) if sheet.rows else error
         values += _numbers(sheet, at)
-        counters += _counter(sheet, at)
-    return Series(values, counters if len(counters) == len(values) else None)
+        for name, numbers in candidates.items():
+            with suppress(ValueError):  # such as a time of 0:00:00, which then counts nothing
+                position = sheet.column(name)
+                numbers += [] if position is None or position == at else _numbers(sheet, position)
+    counters = [each for name, each in candidates.items() if len(each) == len(values) and _counts(name, each)]
+    # SU2 writes three counters, of which a steady run advances one.
+    return Series(values, max(counters, key=_fitness, default=None))
 
 
 def _numbers(sheet: Sheet, at: int) -> list[float]:
@@ -88,11 +94,25 @@ def _numbers(sheet: Sheet, at: int) -> list[float]:
     return numbers
 
 
-def _counter(sheet: Sheet, value_column: int) -> list[float]:
-    """SU2 writes three counters, of which a steady run advances one."""
-    columns = [at for name in COUNTERS if (at := sheet.column(name)) not in (None, value_column)]
-    found = [numbers for at in columns if at is not None and np.isfinite(numbers := _numbers(sheet, at)).all()]
-    return max(found, key=lambda numbers: len(set(numbers)), default=[])
+def _counts(name: str, numbers: list[float]) -> bool:
+    """Whether a column counts the rows. Where a counter does not rise, the rows before it are taken to be undone."""
+    if not np.isfinite(numbers).all():
+        return False
+    rising = np.diff(numbers) > 0
+    if rising.all():
+        return True
+    if rising.mean() < 2 / 3 - 1e-9:
+        return False
+    if all(number.is_integer() for number in numbers):
+        return True
+    # A step size, or the time that an iteration took, goes up and down too. A restart retraces its times, or is rare.
+    before = set(numbers[: int(rising.argmin()) + 1])
+    retraces = numbers[int(rising.argmin()) + 1] in before
+    return name == TIME and (retraces or rising.mean() >= 0.9)
+
+
+def _fitness(counter: list[float]) -> tuple[int, int]:
+    return len(set(counter)), int((np.diff(counter) > 0).sum())
 
 
 def aligned(series: Series, start: int, stop: int) -> list[float]:

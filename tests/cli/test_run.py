@@ -12,8 +12,6 @@ import pytest
 from distributed import LocalCluster
 
 import mfbo
-from mfbo.solver import histories
-from mfbo.solver.outputs import pairs_in, printed
 from tests.campaign.waiting import is_gone, until
 
 HEAD = 'budget = 4\ncosts = [1]\ninitial = [4]\nseed = 0\nobjective = "drag"\n[variables]\nspan = [1, 2]\n'
@@ -172,40 +170,6 @@ def test_a_mistake_in_the_solver_table_is_found_before_anything_runs(run, table,
     write("", table)
     code, _, error = run("run w.toml")
     assert (code, message in error, Path("w.db").exists()) == (2, True, False), error
-
-
-@pytest.mark.parametrize(
-    ("log", "value"),
-    [
-        ("drag = 1\ndrag = 2\ninduced drag = 3\n", "2"),
-        ("iteration 7: lift=1, drag=2.5e-1, done\n", "2.5e-1"),
-        ("pressure_drag = 9\nDrag : 4 N\n", "4"),
-    ],
-)
-def test_printed_values(log, value):
-    assert printed("drag", log, pairs_in(log))[-1] == value
-
-
-@pytest.mark.parametrize(
-    ("counters", "values", "expected"),
-    [
-        ([1, 2, 3, 3, 4], [5, 4, 9, 3, 2], [5, 4, 3, 2]),  # interrupted, and made again
-        ([0, 1, 2, 3, 4], [6, 5, 4, 3, 2], [5, 4, 3, 2]),
-        ([0, 1, 0, 1], [5, 4, 3, 2], [5, 4, 3, 2]),  # counted anew at each restart
-        ([0.3, 0.4], [3, 2], [3, 2]),
-        ([2, 4], [4, 2], [4, 4, 3, 2]),
-        ([1, 2, 3], [5, 4, 3], [5, 4, 3, 3]),  # it stopped by itself
-    ],
-)
-def test_a_history_is_put_on_the_iterations(counters, values, expected):
-    assert histories.aligned(histories.Series(values, counters), 2, 4) == expected
-
-
-def test_a_vast_history_is_refused_unread(tmp_path):
-    with (tmp_path / "log").open("wb") as file:
-        file.truncate(51 * 2**20)
-    with pytest.raises(ValueError, match="limit of 50 MB"):
-        histories.read_series([tmp_path / "log"], "Cd")
 
 
 def test_two_objectives_from_the_problem_file_to_the_report(run):
