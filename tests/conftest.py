@@ -1,5 +1,8 @@
+import contextlib
 import functools
 import os
+import subprocess
+import sys
 
 # Before NumPy loads, and for the processes that tests start: the suite runs one process per core.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -30,3 +33,28 @@ def cases():
 def case(request, cases):
     """A fitted model of each kind over two inputs, with the fidelities 2 and 8. Tests must leave it as it is."""
     return cases(request.param)
+
+
+class SmallDisk:
+    def __init__(self, path):
+        self.path = path
+
+    def fill(self):
+        with contextlib.suppress(OSError), (self.path / "ballast").open("wb", buffering=0) as file:
+            while True:
+                file.write(bytes(4096))
+
+    def empty(self):
+        (self.path / "ballast").unlink(missing_ok=True)
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    """A real file system of 2 MB."""
+    path = tmp_path / "disk"
+    path.mkdir()
+    mount = ["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", path]
+    if sys.platform != "linux" or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("Mounting a small disk needs root on Linux")
+    yield SmallDisk(path)
+    subprocess.run(["umount", "--lazy", path], check=True)

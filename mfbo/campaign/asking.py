@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from mfbo.campaign.layout import Tables
@@ -36,21 +37,24 @@ class Asker:
         return self._fitted[1]
 
     def ask(self, count: int) -> list[Trial]:
-        rows = None
-        while rows is None:
+        handed = None
+        while handed is None:
             before = self._ledger.snapshot()
             decided = self._decide(before, count)
-            # The file stays unlocked while models are fitted, so another process may have changed it in the meantime.
-            with self._ledger.store.transaction(write=True) as tables:
-                after = self._ledger.read(tables)
-                same = after.counts == before.counts and _queued(after) == _queued(before)
-                if same and after.remaining >= before.remaining:
-                    rows = _hand_out(tables, after, _queued(after)[:count], decided, self._precisions)
+            handed = self._ledger.store.write(partial(self._record, before, count, decided))
+        after, rows = handed
         for level in set(decided.dropped or ()) - set(after.notes["dropped"]):
             logger.info(dropped_note(after.problem.levels[level]))
         for problem in decided.problems:
             warnings.warn(problem, RuntimeWarning, stacklevel=3)
         return [trial_of(after.problem, row) for row in rows]
+
+    def _record(self, before: Snapshot, count: int, decided: Plan, tables: Tables) -> tuple[Snapshot, list[Row]] | None:
+        """None if another process has changed the file, which stays unlocked while models are fitted."""
+        after = self._ledger.read(tables)
+        if after.counts != before.counts or _queued(after) != _queued(before) or after.remaining < before.remaining:
+            return None
+        return after, _hand_out(tables, after, _queued(after)[:count], decided, self._precisions)
 
     def _decide(self, snapshot: Snapshot, count: int) -> Plan:
         if snapshot.problem.lacks_rules:

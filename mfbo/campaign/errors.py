@@ -22,6 +22,10 @@ class CampaignFileError(OSError):
     """A campaign's file is missing, damaged, locked, newer than this mfbo, or belongs to something else."""
 
 
+class DiskFullError(CampaignFileError):
+    """A change did not fit on the disk, and nothing of it was written."""
+
+
 class OtherProblemError(CampaignFileError):
     """The file holds a campaign whose `changed` settings are not those given."""
 

@@ -53,13 +53,16 @@ class Ledger:
             return tables.problem
 
     def set_budget(self, budget: float) -> None:
-        with self.store.transaction(write=True) as tables:
+        def change(tables: Tables) -> None:
             policy = tables.policy()
             tables.put_policy(replace(policy, budget=check_budget(tables.problem, policy.strategy, budget)))
 
+        self.store.write(change)
+
     def finish(self, trial: Trial | int, outcome: Outcome, cost: float | None, x: Any = None) -> Row:
         """Record how a pending trial ended, at the design `x` if that is not the one asked for."""
-        with self.store.transaction(write=True, patient=True) as tables:
+
+        def change(tables: Tables) -> tuple[Problem, Row, Row]:
             row = _find(tables, trial)
             if row.status != "pending":
                 raise NotPendingError(
@@ -68,50 +71,58 @@ class Ledger:
                 )
             new = _amended(tables.problem, replace(row, ended=now()), outcome, cost, x)
             if new.x != row.x:
-                _log(tables, "tell", row)
+                log_run(tables, "tell", row)
             tables.save([new])
-        _warn_if_outside(tables.problem, [new] if new.x != row.x else [])
+            return tables.problem, row, new
+
+        problem, row, new = self.store.write(change, patient=True)
+        _warn_if_outside(problem, [new] if new.x != row.x else [])
         return new
 
     def correct(self, trial: Trial | int, outcome: Outcome, cost: float | None, x: Any = None) -> Row:
-        with self.store.transaction(write=True, patient=True) as tables:
+        def change(tables: Tables) -> tuple[Problem, Row, Row]:
             row = _find(tables, trial)
             if row.status == "pending":
                 raise ValueError(f"Trial {row.id} has no result to correct yet. Use tell() to give it one.")
             new = _amended(tables.problem, row, outcome, cost, x)
-            _log(tables, "correct", row)
+            log_run(tables, "correct", row)
             tables.save([new])
-        _warn_if_outside(tables.problem, [new] if new.x != row.x else [])
+            return tables.problem, row, new
+
+        problem, row, new = self.store.write(change, patient=True)
+        _warn_if_outside(problem, [new] if new.x != row.x else [])
         return new
 
     def remove(self, trials: Sequence[Trial | int]) -> list[Row]:
         """All of them, or none."""
-        rows = []
-        with self.store.transaction(write=True) as tables:
-            for trial in trials:
-                rows.append(_find(tables, trial))
-                _log(tables, "remove", rows[-1])
-                tables.delete(rows[-1])
-        return rows
+
+        def remove_one(tables: Tables, trial: Trial | int) -> Row:
+            row = _find(tables, trial)
+            log_run(tables, "remove", row)
+            tables.delete(row)
+            return row
+
+        return self.store.write(lambda tables: [remove_one(tables, trial) for trial in trials])
 
     def retry(self, trials: Sequence[Trial | int]) -> list[Row]:
         """Make failed runs pending again: all of them, or none."""
-        rows = []
-        with self.store.transaction(write=True) as tables:
-            problem = tables.problem
-            for trial in trials:
-                row = _find(tables, trial)
-                if row.status != "failed":
-                    raise ValueError(f"Trial {row.id} is {row.status}. Only a failed run can be made again.")
-                _log(tables, "retry", row)
-                again = pending_row(problem, row.id, row.x, row.level, row.origin)
-                rows.append(replace(again, start=row.start, started=None, queued=True, breaks_rules=row.breaks_rules))
-                tables.save(rows[-1:])
-        return rows
+
+        def retry_one(tables: Tables, trial: Trial | int) -> Row:
+            row = _find(tables, trial)
+            if row.status != "failed":
+                raise ValueError(f"Trial {row.id} is {row.status}. Only a failed run can be made again.")
+            log_run(tables, "retry", row)
+            again = pending_row(tables.problem, row.id, row.x, row.level, row.origin)
+            again = replace(again, start=row.start, started=None, queued=True, breaks_rules=row.breaks_rules)
+            tables.save([again])
+            return again
+
+        return self.store.write(lambda tables: [retry_one(tables, trial) for trial in trials])
 
     def append(self, make: Callable[[Problem], Sequence[Row]], warn: bool = True) -> list[Row]:
         """Add the rows that `make` builds for the problem as it is now."""
-        with self.store.transaction(write=True, patient=True) as tables:
+
+        def change(tables: Tables) -> tuple[Problem, list[Row]]:
             counts, rows = tables.counts(), make(tables.problem)
             if counts["runs"] + len(rows) > MAX_RUNS:
                 raise ValueError(
@@ -119,19 +130,32 @@ class Ledger:
                 )
             rows = [replace(row, id=number) for number, row in enumerate(rows, counts["next"])]
             tables.save(rows)
-        _warn_if_outside(tables.problem, rows if warn else [])
+            return tables.problem, rows
+
+        problem, rows = self.store.write(change, patient=True)
+        _warn_if_outside(problem, rows if warn else [])
         return rows
 
-    def count_attempt(self, number: int, change: int) -> Row | None:
-        """Note that a run starts (1), or was stopped in good order (-1). None if it is no longer pending."""
-        with self.store.transaction(write=True) as tables:
+    def update_pending(self, number: int, update: Callable[[Row], Row]) -> Row | None:
+        """Change a driver's bookkeeping on a trial. None if it is no longer pending."""
+
+        def change(tables: Tables) -> Row | None:
             row = tables.row(number)
             if row is None or row.status != "pending":
                 return None
-            started = now() if change > 0 else row.started
-            row = replace(row, attempts=max(0, row.attempts + change), queued=False, started=started)
+            row = update(replace(row, queued=False))
             tables.save([row])
-        return row
+            return row
+
+        return self.store.write(change)
+
+    def count_attempt(self, number: int, change: int) -> Row | None:
+        """Note that a run starts (1), or was stopped in good order (-1). None if it is no longer pending."""
+
+        def counted(row: Row) -> Row:
+            return replace(row, attempts=max(0, row.attempts + change), started=now() if change > 0 else row.started)
+
+        return self.update_pending(number, counted)
 
 
 def pending_row(problem: Problem, number: int, x: list[float], level: int, origin: Any) -> Row:
@@ -175,7 +199,8 @@ def _warn_if_outside(problem: Problem, rows: Sequence[Row]) -> None:
             warnings.warn(f"Run {row.id} {note}", stacklevel=4)
 
 
-def _log(tables: Tables, action: str, row: Row) -> None:
+def log_run(tables: Tables, action: str, row: Row) -> None:
+    """Keep a run as it was before an amendment."""
     before = plain(runs_of(tables.problem, [row])[0])
     tables.log(action, row.id, before | ({"curves": row.curves} if len(row.curves) > 1 else {}))
 

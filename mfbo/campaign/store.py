@@ -7,16 +7,18 @@ import threading
 import time
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import TypeVar
 
-from mfbo.campaign.errors import CampaignFileError, Damage
+from mfbo.campaign.errors import CampaignFileError, Damage, DiskFullError
 from mfbo.campaign.layout import Memory, Tables
 
 WAIT_SECONDS, WARN_SECONDS = 120.0, 3.0
-"""How long a lock is waited for when no result is at stake, and how long in silence."""
+"""How long a lock, or room on the disk, is waited for when no result is at stake, and how long in silence."""
 SIGNATURE = b"SQLite format 3"
+T = TypeVar("T")
 
 
 class Store:
@@ -25,7 +27,7 @@ class Store:
     A file gets a new connection for each transaction, which keeps it safe across threads and forks.
 
     Attributes:
-        patience: Seconds to wait for a lock, in place of each transaction's own.
+        patience: Seconds to wait for a lock or for room, in place of each transaction's own.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
@@ -90,17 +92,38 @@ class Store:
                 )
             time.sleep(0.2)  # a waiting writer keeps new readers out, so give them a turn
 
+    def _patience(self, patient: bool) -> float:
+        if self.patience is not None:
+            return self.patience
+        return math.inf if patient else WAIT_SECONDS
+
+    def write(self, change: Callable[[Tables], T], patient: bool = False) -> T:
+        """Make a change in one transaction. While the disk is full, it is tried again from its start."""
+        began, warned = time.monotonic(), False
+        while True:
+            try:
+                with self.transaction(write=True, patient=patient) as tables:
+                    return change(tables)
+            except DiskFullError:
+                if time.monotonic() - began > self._patience(patient):
+                    raise
+            if not warned:
+                warned = True
+                warnings.warn(f"Waiting for room on the disk of {self.name}.", RuntimeWarning, stacklevel=1)
+            time.sleep(0.5)
+
     @contextmanager
     def transaction(self, write: bool = False, create: bool = False, patient: bool = False) -> Iterator[Tables]:
         """All of the block's writes reach the disk before it ends, or none do. A `patient` one outwaits any lock."""
-        patience = (math.inf if patient else WAIT_SECONDS) if self.patience is None else self.patience
         try:
             with self._connection(create) as connection, connection:
-                self._begin(connection, write, patience)
+                self._begin(connection, write, self._patience(patient))
                 yield Tables(connection, self.memory)
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             if _code(error) == sqlite3.SQLITE_NOTADB:
                 raise CampaignFileError(f"{self._no_database} If it was one, it is damaged; restore a copy.") from error
+            if getattr(error, "sqlite_errorcode", 0) in _NO_ROOM:
+                raise DiskFullError(f"There is no room for {self.name} ({error}). Nothing was changed.") from error
             if _code(error) not in _DAMAGED and not isinstance(error, Damage):
                 raise CampaignFileError(f"{self.name} cannot be used now ({error}). Nothing was changed.") from error
             raise CampaignFileError(
@@ -112,6 +135,8 @@ def _code(error: Exception) -> int:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
+_NO_ROOM = {sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE}
+"""SQLite reports a quota that is used up as a failed write."""
 _DAMAGED = {0, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR}
 """Text that cannot be decoded, a broken page, and a table that is missing."""
 

@@ -5,6 +5,7 @@ import shutil
 import signal
 import sqlite3
 import time
+import warnings
 from contextlib import closing
 from pathlib import Path
 
@@ -233,3 +234,23 @@ def test_three_processes_share_one_file(tmp_path):
     ]
     assert len({(run.index, run.level) for run in result.history}) == len(result.history)
     assert 9 < result.cost <= 10
+
+
+def test_a_full_disk_is_waited_for_and_costs_no_run(small_disk):
+    def function(x):
+        calls.append(x[0])
+        if len(calls) == 2:
+            small_disk.fill()
+        return x[0]
+
+    def make_room(message, *where):
+        told.append(str(message))
+        small_disk.empty()
+
+    calls, told = [], []
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = make_room
+        result = mfbo.minimize(function, [(0, 1)], [1], 3, initial=[3], path=small_disk.path / "a.db", progress=False)
+    assert "Waiting for room" in told[0]
+    assert [run.y for run in mfbo.Campaign.load(small_disk.path / "a.db").result().history] == calls
+    assert len(result.history) == 3
