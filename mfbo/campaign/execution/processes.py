@@ -42,16 +42,13 @@ def session_of(leader: int) -> list[psutil.Process]:
     return with_descendants(members)
 
 
-def marked(name: str, value: str) -> list[psutil.Process]:
-    """The other processes of this one's group that have this variable in their environment."""
+def marked(name: str, value: str, own_group: bool = True) -> list[psutil.Process]:
+    """The other processes that have this variable in their environment; by default only in this one's group."""
     found = []
-    for pid in psutil.pids() if hasattr(os, "getpgid") else []:
+    for pid in psutil.pids() if hasattr(os, "getpgid") or not own_group else []:
         with suppress(OSError, psutil.Error):
-            if (
-                pid != os.getpid()
-                and os.getpgid(pid) == os.getpgid(0)
-                and psutil.Process(pid).environ().get(name) == value
-            ):
+            eligible = pid != os.getpid() and (not own_group or os.getpgid(pid) == os.getpgid(0))
+            if eligible and psutil.Process(pid).environ().get(name) == value:
                 found.append(pid)
     return with_descendants(found)
 
