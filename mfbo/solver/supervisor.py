@@ -1,0 +1,194 @@
+"""The process that runs beside a solver: it claims the order, runs its commands, and writes down how they ended.
+
+It is the same locally, on a Dask worker and in a queue's job, and it outlives the driver. It starts for every run, so
+it imports only the standard library until it has to end a solver.
+"""
+
+import errno
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from mfbo.solver import disk
+from mfbo.solver.attempt import BEAT_SECONDS, COMMANDS, LOG, MARK, Attempt, Ending, Kind, Order, Step, now
+from mfbo.solver.log import Log
+
+SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+KILLED_CODES = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
+"""The exit codes after SIGHUP, SIGINT, SIGKILL and SIGTERM: of a command itself, and of a shell around it."""
+FILE_LIMIT_CODES = {-25, 128 + 25}
+"""Those after SIGXFSZ."""
+SIGNAL_SECONDS = 0.5
+"""A scheduler that ends a job may reach the solver this much sooner than its supervisor."""
+JOB_VARIABLES = {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"}
+HERE = Path()
+"""The run's folder, by a name that still holds if the folder is moved."""
+
+
+def main(folder: str, token: str) -> None:
+    os.chdir(folder)
+    attempt = Attempt(HERE, token)
+    if (order := attempt.order()) is not None:
+        Supervisor(attempt, order).run()
+
+
+class _Ended(Exception):
+    """A run ends before its last command has succeeded."""
+
+    def __init__(self, kind: Kind, message: str) -> None:
+        self.kind, self.message = kind, message
+
+
+class Supervisor:
+    def __init__(self, attempt: Attempt, order: Order) -> None:
+        self._attempt, self._order = attempt, order
+        self._began = time.monotonic()
+        self._signalled = False
+        self._before: dict[str, disk.Stamp] = {}
+
+    def run(self) -> None:
+        for number in SIGNALS:
+            signal.signal(number, self._note_signal)
+        if not self._attempt.claim():
+            return
+        threading.Thread(target=self._beat, daemon=True).start()
+        started = now()
+        try:
+            ending = self._make_run(started)
+        except OSError as error:
+            ending = Ending("fault", f"its folder cannot be used ({error.strerror})", started)
+        self._attempt.end(ending)  # if there is no room even for this, the driver finds the run dead
+
+    def _note_signal(self, *details: object) -> None:
+        self._signalled = True
+
+    def _beat(self) -> None:
+        while True:
+            time.sleep(BEAT_SECONDS)
+            with suppress(OSError):  # a file server that is away for a moment
+                self._attempt.beat()
+
+    def _make_run(self, started: str) -> Ending:
+        log = Log(HERE / LOG)
+        self._before = disk.stamps_in(HERE)
+        shared = {path: _stamps_of(Path(path)) for path in self._order.shared}
+        kind: Kind = "finished"
+        message = ""
+        try:
+            for step in self._order.steps:
+                self._execute(step, log)
+        except _Ended as ended:
+            kind, message = ended.kind, ended.message
+        ended_at = now()
+        log.close()
+        if kind == "killed" or (kind != "stopped" and JOB_VARIABLES & set(os.environ)):
+            time.sleep(SIGNAL_SECONDS)
+        if self._signalled:  # the solver may have had it too, and then printed what it had so far
+            kind, message = "stopped", "it was ended by a signal"
+        if fault := log.no_room or (log.broken if kind == "failed" else None):
+            kind, message = "fault", fault
+        disk.try_writing(self._attempt.records)
+
+        changed = [path for path, stamps in shared.items() if _stamps_of(Path(path)) != stamps]
+        if passed_on := [path for path in changed if self._order.shared[path] > 1]:
+            kind = "fault"
+            message = f"its commands hand {passed_on[0]} on, which all runs share. Name it without a folder"
+        warnings = [f"{path} changed during a run. All runs share it, so none may depend on it." for path in changed]
+        after = disk.stamps_in(HERE)
+        untouched = [name for name, stamp in after.items() if self._before.get(name) == stamp]
+        written = {name: stamp[0] for name, stamp in after.items() if self._before.get(name) != stamp}
+        return Ending(kind, message, started, ended_at, (log.start, log.end), written, untouched, warnings)
+
+    def _execute(self, step: Step, log: Log) -> None:
+        self._check_limits()
+        env = os.environ | self._order.env | {MARK: self._attempt.token, "PWD": str(Path.cwd())}
+        words = self._located(step, env.get("PATH"))
+        with (HERE / COMMANDS).open("a", encoding="utf-8", errors="backslashreplace") as record:
+            print(shlex.join(words), file=record)
+        program = Path(words[0]).name
+        try:
+            with Path(self._order.stdin or os.devnull).open("rb") as stdin:
+                process = subprocess.Popen(
+                    words, bufsize=0, env=env, stdin=stdin, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+                )
+        except OSError as error:
+            # A later program may be one that the run should have built.
+            own = step is not self._order.steps[0] and error.errno == errno.ENOENT and os.path.dirname(step.words[0])
+            message = f"{words[0]} could not be started: {error.strerror}"
+            raise (_Ended("failed", f"{message}.") if own else _Ended("fault", message)) from None
+        assert process.stdout is not None
+        copying = log.follow(process.stdout)
+        try:
+            code = self._wait(process, log)
+        except BaseException:
+            self._end_processes()
+            raise
+        finally:
+            log.catch_up(copying)
+        how = f"{program} was ended by signal {-code}." if code < 0 else f"{program} ended with exit code {code}."
+        if code in FILE_LIMIT_CODES:
+            raise _Ended("fault", f"{program} reached the limit on a file's size")
+        if code in KILLED_CODES:
+            self._end_processes()
+            raise _Ended("killed", how)
+        if code and not self._order.ignore_exit_code:
+            raise _Ended("failed", how)
+
+    def _located(self, step: Step, search_path: str | None) -> list[str]:
+        """Fetch a command's input files, and return its words with whole paths for its program and scripts."""
+        for place, source in step.copies.items():
+            if not os.path.lexists(place):
+                Path(place).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy2(source, place)
+                if stamp := disk.stamp_of(Path(place)):
+                    self._before[Path(place).as_posix()] = stamp
+        words = [sys.executable if word == self._order.python else word for word in step.words]
+        # Windows finds a .bat on the PATH this way, but starts it only by its whole name.
+        on_path = None if os.path.dirname(words[0]) else shutil.which(words[0], path=search_path)
+        for position, path in step.scripts:
+            if not os.path.lexists(words[position]):
+                words[position] = path
+        words[0] = on_path or os.path.abspath(words[0])
+        return words
+
+    def _wait(self, process: subprocess.Popen, log: Log) -> int:
+        """Look often at first, and once a second in a long run."""
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                return process.wait(min(0.05 + (time.monotonic() - self._began) / 20, 1.0))
+            if disk.is_full(HERE):
+                log.no_room = "its disk is full"
+            if log.no_room:
+                raise _Ended("fault", log.no_room)
+            if process.poll() is None:
+                self._check_limits()
+
+    def _check_limits(self) -> None:
+        if self._signalled or self._attempt.must_stop():
+            raise _Ended("stopped", "it was asked to stop")
+        timeout = self._order.timeout
+        if timeout is not None and time.monotonic() - self._began > timeout:
+            raise _Ended("failed", f"Timed out after {timeout:g} s.")
+
+    def _end_processes(self) -> None:
+        from mfbo.campaign.execution import processes
+        from mfbo.solver import slurm
+
+        marked = processes.marked(MARK, self._attempt.token, own_group=False)
+        processes.end([*processes.session_of(os.getpid()), *marked])
+        attempt = Attempt(Path.cwd(), self._attempt.token)
+        if self._order.system != "slurm" and slurm.is_involved(
+            attempt
+        ):  # a job outlives the `sbatch` that waits for it
+            slurm.Slurm().cancel([attempt])
+
+
+def _stamps_of(path: Path) -> object:
+    return disk.stamps_in(path) if os.path.isdir(path) else disk.stamp_of(path)
