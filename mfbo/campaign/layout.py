@@ -15,7 +15,7 @@ from mfbo.campaign.settings import Policy, Problem
 from mfbo.designs.internal import Pool
 
 APPLICATION_ID = int.from_bytes(b"mfbo")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Memory:
 class Tables:
     """Reads and writes within one transaction. Each value is JSON with a checksum, which SQLite does not keep.
 
-    A file of format 1 is read as it is, and migrated by the first write, within that write's transaction.
+    A file of an earlier format is read as it is, and migrated by the first write, within that write's transaction.
     """
 
     def __init__(self, connection: sqlite3.Connection, memory: Memory) -> None:
@@ -54,23 +54,30 @@ class Tables:
         self._sql(f"PRAGMA application_id = {APPLICATION_ID}")
         self._create_table("settings", "TEXT")
         self._create_table("runs", "INTEGER")
-        self._start_format_2(problem, {"next": 0, "runs": 0, "amendments": 0})
+        self._complete(problem, {"next": 0, "runs": 0, "amendments": 0})
         self.put("notes", {"dropped": [], "problems": []})
 
     def _create_table(self, name: str, key: str) -> None:
         self._sql(f"CREATE TABLE {name} (key {key} PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER NOT NULL)")
 
-    def _start_format_2(self, problem: Problem, counts: dict[str, int]) -> None:
-        self._sql(f"PRAGMA user_version = {FORMAT_VERSION}")
-        self._version = FORMAT_VERSION
+    def _complete(self, problem: Problem, counts: dict[str, int]) -> None:
+        """Add what format 1 lacks."""
         self._create_table("amendments", "INTEGER")
+        self._start_format_3()
         self.put("counts", counts)
         self.put_problem(problem)
 
+    def _start_format_3(self) -> None:
+        self._sql(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self._version = FORMAT_VERSION
+        self.put("solvers", [])
+
     def _migrate(self) -> None:
-        if self._version == 1:
+        if self._version == 2:
+            self._start_format_3()
+        elif self._version == 1:
             rows = self.rows()
-            self._start_format_2(self.problem, self.counts())
+            self._complete(self.problem, self.counts())
             self._sql("DELETE FROM settings WHERE key = 'count'")
             for row in rows:
                 self._write("runs", row.id, vars(row))
@@ -83,6 +90,8 @@ class Tables:
         self.amendments()
         self.policy()
         self.get("notes")
+        for digest in filter(None, self.solvers()):
+            self.get(f"solver {digest}")
         _ = self.problem
 
     def _read(self, query: str, *parameters: Any) -> Iterator[Any]:
@@ -133,6 +142,11 @@ class Tables:
 
     def put_policy(self, policy: Policy) -> None:
         self.put("policy", asdict(policy))
+
+    def solvers(self) -> list[str | None]:
+        """For each level, the digest of the solver that `mfbo run` last used, whose record is `solver DIGEST`."""
+        stored = self.get("solvers") if self._version >= 3 else []
+        return stored or [None] * len(self.problem.levels)
 
     def counts(self) -> dict[str, int]:
         """The `next` id, and the numbers of `runs` and `amendments`."""

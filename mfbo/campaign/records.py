@@ -89,7 +89,8 @@ class Amendment:
     Attributes:
         time: In UTC.
         action: `"correct"`, `"remove"`, `"retry"`, `"revise"`, or `"tell"` with another design than the one asked for.
-        id: The trial's, or None for a revision.
+            From the commands also `"reread"`, `"set aside"`, and `"solver"` for a change to the solver.
+        id: The trial's, or None for a change to the problem or the solver.
         before: What was replaced: the fields of the `Run`, or the settings that changed.
     """
 
@@ -120,6 +121,9 @@ class Row:
         attempts: How often `minimize` has started it and not seen its end.
         queued: Whether it is pending again, and the next ask must hand it out.
         breaks_rules: The verdict of the non-linear input constraints, for readers that lack their functions.
+        folder: Where `mfbo run` made it; from the campaign file's folder, if it lies under that.
+        attempt: The token of its latest attempt there.
+        solver: The digest of the solver that made it.
     """
 
     id: int
@@ -138,3 +142,6 @@ class Row:
     attempts: int = 0
     queued: bool = False
     breaks_rules: bool = False
+    folder: str | None = None
+    attempt: str | None = None
+    solver: str | None = None

@@ -90,7 +90,7 @@ def _revised_limits(old: Problem, changes: Any) -> Any:
 def revise(ledger: Ledger, make: Callable[[Problem], Problem], policy: Policy | None = None) -> list[str]:
     """Store the problem that `make` builds from the present one, and return the names of the settings that changed."""
     with ledger.store.transaction(write=True) as tables:
-        old, rows = tables.problem, tables.rows()
+        old, rows, solvers = tables.problem, tables.rows(), tables.solvers()
         new = make(old)
         if old.lacks_rules and not new.rules:
             raise ValueError("This campaign has non-linear input constraints, so only Python can revise it.")
@@ -104,6 +104,8 @@ def revise(ledger: Ledger, make: Callable[[Problem], Problem], policy: Policy | 
                 before["candidates"] = plain_pool(old.space)
             tables.log("revise", None, before)
             tables.put("notes", tables.get("notes") | {"dropped": []})
+            by_place = dict(zip(places, solvers, strict=True))
+            tables.put("solvers", [by_place.get(level) for level in range(len(new.levels))])
         if before or new.rules:  # the functions may have changed, unseen
             tables.put_problem(new)
             tables.save([after for row, after in zip(rows, moved, strict=True) if after != row])

@@ -56,7 +56,7 @@ def execute(path, statement):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda path: execute(path, "PRAGMA user_version = 3"), "Upgrade mfbo"),
+        (lambda path: execute(path, "PRAGMA user_version = 4"), "Upgrade mfbo"),
         (lambda path: execute(path, "PRAGMA application_id = 7"), "something else"),
         (lambda path: execute(path, "DELETE FROM runs WHERE key = 2"), "damaged"),
         (lambda path: execute(path, "DROP TABLE runs"), "damaged"),
@@ -117,7 +117,7 @@ def test_a_version_1_file_is_migrated_by_its_first_write_and_not_before(old):
         campaign.tell(2, ["high", 1])
     assert old.read_bytes() == (FIXTURES / "campaign-v1.db").read_bytes()
     campaign.budget = 70
-    assert (version_of(old), mfbo.Campaign.load(old).result().history, campaign.pending()) == (2, before, pending)
+    assert (version_of(old), mfbo.Campaign.load(old).result().history, campaign.pending()) == (3, before, pending)
     campaign.remove(1)
     assert campaign.ask()[0].id == 4
 
@@ -158,7 +158,7 @@ def test_a_kill_at_any_statement_of_the_migration_loses_nothing(old):
         assert process.exitcode == -signal.SIGKILL
         campaign = mfbo.Campaign.load(old)
         assert (version_of(old), campaign.result().history, campaign.pending()) == (1, history, pending)
-    assert (statement > 15, version_of(old), len(mfbo.Campaign.load(old).result().history)) == (True, 2, 4)
+    assert (statement > 15, version_of(old), len(mfbo.Campaign.load(old).result().history)) == (True, 3, 4)
 
 
 def test_a_pool_whose_names_or_labels_were_unknown_carries_on_as_it_was_stored(tmp_path):
