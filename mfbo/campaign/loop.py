@@ -3,14 +3,13 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from mfbo.campaign.arguments import positive
 from mfbo.campaign.campaign import Campaign, ledger_of
 from mfbo.campaign.errors import CampaignFileError, NotPendingError, RunsFailedError
 from mfbo.campaign.execution import processes
@@ -18,17 +17,15 @@ from mfbo.campaign.execution.local import UnsendableError
 from mfbo.campaign.execution.signals import Interruption
 from mfbo.campaign.execution.tasks import Report, Task
 from mfbo.campaign.execution.workers import ExecutorLostError, Workers
+from mfbo.campaign.hopeless import hopeless_level
 from mfbo.campaign.ledger import pending_row
-from mfbo.campaign.outcomes import with_failure, with_outcome
+from mfbo.campaign.outcomes import with_failure, with_returned
 from mfbo.campaign.progress import Progress
 from mfbo.campaign.records import Row, Trial, now
 from mfbo.campaign.result import Result
 from mfbo.campaign.settings import Problem
 from mfbo.campaign.snapshot import Snapshot, trial_of
-from mfbo.tables.internal import labelled
 
-HOPELESS = 6
-"""A level that has failed this often without one success ends the search."""
 ATTEMPTS = 3
 """A run is given up once the driver or its pool has died during it this often. The last time, it runs alone."""
 POLL_SECONDS, CLOSING_SECONDS = 1.0, 5.0
@@ -83,7 +80,7 @@ class Loop:
             warnings.warn("Interrupted. The result holds the runs that had finished.", RuntimeWarning, stacklevel=3)
             return result
         if error is None and not self._stopping and not any(run.status == "done" for run in result.history):
-            error = self._verdict(result, least=1)
+            error = hopeless_level(result.history, self._earlier, least=1)
         if isinstance(error, UnsendableError):
             error = RunsFailedError(str(error))
         if error is not None:
@@ -163,23 +160,10 @@ class Loop:
         self._latest, self._exhausted = self._ledger.snapshot(), False
         result = Result(self._latest)
         self._progress.show(result)
-        if error := self._verdict(result, HOPELESS):
+        if error := hopeless_level(result.history, self._earlier):
             raise error
         if finished and self._callback is not None and not self._stopping:
             self._stopping = bool(self._callback(result))
-
-    def _verdict(self, result: Result, least: int) -> RunsFailedError | None:
-        """Only this call's failures count, so that a campaign can go on once its function is mended."""
-        working = {run.level for run in result.history if run.status == "done"}
-        for level in sorted({run.level for run in result.history} - working):
-            failed = [run for run in result.history if run.level == level and run.id not in self._earlier]
-            if len(failed) >= least:
-                return RunsFailedError(
-                    f"All {len(failed)} runs at level {failed[0].level_name} failed. The first, at "
-                    f"{failed[0].params}:\n{failed[0].reason}\n"
-                    "Once that is mended, retry() offers them again, and refunds them."
-                )
-        return None
 
     def _close(self, error: BaseException | None) -> Result:
         """Stop the runs that are under way, and leave them pending. Keep the results that have arrived."""
@@ -229,13 +213,8 @@ def _ended(report: Report, problem: Problem, row: Row) -> Row:
     row = replace(row, started=report.started or row.started, ended=report.ended)
     if report.failure is not None:
         return with_failure(row, report.failure)
-    named = report.value if isinstance(report.value, Mapping) else labelled(report.value)
     try:
-        if named is None or "cost" not in named or "cost" in problem.outputs:
-            return with_outcome(problem, row, report.value)
-        if named["cost"] is not None:
-            row = replace(row, cost=positive("cost", named["cost"], zero=True))
-        return with_outcome(problem, row, {name: value for name, value in named.items() if name != "cost"})
+        return with_returned(problem, row, report.value)
     except ValueError as error:
         return with_failure(row, f"The function returned {report.value!r}. {error}")
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from mfbo.campaign.arguments import positive
 from mfbo.campaign.records import Row
 from mfbo.campaign.settings import Problem
-from mfbo.tables.internal import by_label, fold
+from mfbo.tables.internal import by_label, fold, labelled
 
 
 def with_failure(row: Row, reason: str) -> Row:
@@ -43,6 +44,16 @@ def with_outcome(problem: Problem, row: Row, y: Any, correcting: bool = False) -
                 reason += f". If this level does not report {name}, leave it out or give None."
             return replace(with_failure(row, reason), curves=curves)
     return replace(row, status="done", outputs=values | extra, curves=curves, reason=None, attempts=0, queued=False)
+
+
+def with_returned(problem: Problem, row: Row, value: Any) -> Row:
+    """The same for a value that may hold the run's measured `cost`."""
+    named = value if isinstance(value, Mapping) else labelled(value)
+    if named is None or "cost" not in named or "cost" in problem.outputs:
+        return with_outcome(problem, row, value)
+    if named["cost"] is not None:
+        row = replace(row, cost=positive("cost", named["cost"], zero=True))
+    return with_outcome(problem, row, {name: each for name, each in named.items() if name != "cost"})
 
 
 def _by_name(problem: Problem, row: Row, y: Any, partial: bool) -> Mapping[Any, Any]:
