@@ -1,6 +1,7 @@
 import contextlib
 import functools
 import os
+import shlex
 import subprocess
 import sys
 
@@ -33,6 +34,19 @@ def cases():
 def case(request, cases):
     """A fitted model of each kind over two inputs, with the fidelities 2 and 8. Tests must leave it as it is."""
     return cases(request.param)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command in an empty folder, and return its exit code, output and errors."""
+    from mfbo.cli.main import main
+
+    def run(command):
+        code = main(shlex.split(command))
+        return code, *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
 
 
 class SmallDisk:

@@ -191,11 +191,14 @@ class Result:
         """The finished runs as a data frame of `"pandas"` or `"polars"`, with a column for each variable and output."""
         return frame_of(columns_of(self._snapshot.problem, self.history, self.pareto if self._several else []), library)
 
-    def report(self, path: str | os.PathLike[str], *, title: str = "Campaign") -> None:
-        """Write one HTML page that explains the result, and needs no other file. Its figures need the `plot` extra."""
+    def report(self, path: str | os.PathLike[str], *, title: str = "Campaign", all_outputs: bool = False) -> None:
+        """Write one HTML page that explains the result, and needs no other file. Its figures need the `plot` extra.
+
+        With `all_outputs`, its table also has the numbers that a solver's command printed unasked.
+        """
         from mfbo.report import write_report
 
-        write_report(self, Path(path), title)
+        write_report(self, Path(path), title, all_outputs)
 
     def __repr__(self) -> str:
         if self._several:

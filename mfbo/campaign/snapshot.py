@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from fractions import Fraction
 from functools import cached_property
@@ -109,6 +109,15 @@ class Snapshot:
     def best_seen(self) -> Run | None:
         """None with several objectives."""
         return next(iter(self.front_seen), None) if len(self.problem.objectives) == 1 else None
+
+    def without_chatter(self, runs: Sequence[Run]) -> list[Run]:
+        """Without the numbers that a solver's command printed, and that its problem file does not name."""
+        if "declared" not in self.notes:
+            return list(runs)
+        problem = self.problem
+        errors = [name for output in problem.outputs for name in problem.error_names(output)]
+        named = {*self.notes["declared"], *problem.outputs, *errors}
+        return [replace(run, outputs={k: v for k, v in run.outputs.items() if k in named}) for run in runs]
 
     @cached_property
     def designs(self) -> dict[bytes, list[float]]:

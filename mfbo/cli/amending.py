@@ -10,6 +10,7 @@ from mfbo.campaign.records import Row, plain
 from mfbo.campaign.settings import Problem
 from mfbo.campaign.snapshot import runs_of
 from mfbo.cli.replies import Reply, counted, words
+from mfbo.cli.solver_status import end_attempts
 from mfbo.cli.values import design_changes, outputs_from
 
 
@@ -59,8 +60,10 @@ def correct(arguments: Namespace) -> Reply:
 
 
 def remove(arguments: Namespace) -> Reply:
-    """Forget pending or finished runs, and refund their cost."""
-    rows = Ledger.open(arguments.campaign).remove(arguments.trials)
+    """Forget pending or finished runs, and refund their cost. One that is under way is ended."""
+    ledger = Ledger.open(arguments.campaign)
+    rows = ledger.remove(arguments.trials)
+    end_attempts(ledger, rows)
     refund = sum(row.cost for row in rows)
     data = {"removed": [row.id for row in rows], "refunded": refund}
     return Reply(data, f"removed {counted(len(rows), 'run')}, and refunded {refund:.6g}")
@@ -79,7 +82,7 @@ def retry(arguments: Namespace) -> Reply:
 
 
 def amendments(arguments: Namespace) -> Reply:
-    """List what was corrected, removed, offered again or revised, with what it replaced."""
+    """List what was corrected, removed, offered again, read again or revised, with what it replaced."""
     with Ledger.open(arguments.campaign).store.transaction() as tables:
         found = tables.amendments()
     lines = []

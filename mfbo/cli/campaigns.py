@@ -16,6 +16,8 @@ from mfbo.campaign.snapshot import Snapshot, trial_of
 from mfbo.campaign.store import is_database
 from mfbo.cli.problem_file import ProblemFile
 from mfbo.cli.replies import Reply, line_of
+from mfbo.cli.solver_changes import OldRuns, revising_solver
+from mfbo.cli.solver_status import attempts_of, solvers_of, words_of
 from mfbo.cli.values import dialect_of
 from mfbo.designs.internal import Pool
 
@@ -62,7 +64,7 @@ def init(arguments: Namespace) -> Reply:
 
 
 def revise(arguments: Namespace) -> Reply:
-    """Give a campaign the bounds, choices, costs, levels and limits of its edited TOML file, and keep all its runs."""
+    """Give a campaign the bounds, choices, costs, levels, limits and solver of its edited TOML file."""
     source, path = arguments.problem, arguments.campaign or arguments.problem.with_suffix(".db")
     if is_database(source):  # the two files in the other order, or the campaign alone
         source, path = arguments.campaign or source.with_suffix(".toml"), source
@@ -71,10 +73,14 @@ def revise(arguments: Namespace) -> Reply:
     edited = before.notes.get("file_budget") != file.options.get("budget")
     kept = {"seed": file.options.get("seed", before.policy.seed)} | ({} if edited else {"budget": before.policy.budget})
     wanted = ledger_of(file.campaign(None, **kept)).snapshot()
-    changed = revise_ledger(ledger, lambda old: wanted.problem, wanted.policy)
+    old_runs: OldRuns = "keep" if arguments.keep_runs else "set aside" if arguments.set_aside else None
+    if arguments.keep_runs and arguments.set_aside:
+        raise ValueError("Give either --keep-runs or --set-aside.")
+    with revising_solver(file, path, old_runs) as solver_changes:
+        changed = revise_ledger(ledger, lambda old: wanted.problem, wanted.policy)
     after = ledger.snapshot()
     changes = [f"revised: {', '.join(changed).replace('bounds', 'variables')}"] * bool(changed)
-    return _described(path, after, [*changes, *_policy_changes(before, after)] or ["nothing changes"])
+    return _described(path, after, [*changes, *solver_changes, *_policy_changes(before, after)] or ["nothing changes"])
 
 
 def ask(arguments: Namespace) -> Reply:
@@ -90,21 +96,25 @@ def ask(arguments: Namespace) -> Reply:
 
 def status(arguments: Namespace) -> Reply:
     """Show the cost spent, the best run seen, each level's runs and the pending trials."""
-    return status_of(Ledger.open(arguments.campaign).snapshot())
+    ledger = Ledger.open(arguments.campaign)
+    return status_of(ledger, ledger.snapshot(), arguments.all_outputs)
 
 
-def status_of(snapshot: Snapshot) -> Reply:
+def status_of(ledger: Ledger, snapshot: Snapshot, all_outputs: bool = False) -> Reply:
     problem, result, best = snapshot.problem, Result(snapshot), snapshot.best_seen
     levels = [level_report(snapshot, level) for level in range(len(problem.levels))]
     pending = [trial_of(problem, row) for row in snapshot.rows if row.status == "pending"]
     several = len(problem.objectives) > 1
     front = snapshot.front_seen[: None if several else 1]
-    found = [f"{'on the front' if several else 'best seen'}: {line_of(problem, run)}" for run in front]
+    shown = front if all_outputs else snapshot.without_chatter(front)
+    found = [f"{'on the front' if several else 'best seen'}: {line_of(problem, run)}" for run in shown]
+    attempts = attempts_of(ledger, snapshot)
+    states = {each["id"]: f" ({words_of(each)})" for each in attempts}
     lines = [
         f"cost {result.cost:.6g} of {snapshot.policy.budget:g}",
         *(found or ["no feasible top-level run yet"]),
         *(f"level {each.name}: {each.runs} runs, {each.failed} failed, cost {each.cost:.6g}" for each in levels),
-        *(f"pending: {line_of(problem, trial)}" for trial in pending),
+        *(f"pending: {line_of(problem, trial)}{states.get(trial.id, '')}" for trial in pending),
         *result.notes,
     ]
     data = {
@@ -118,6 +128,8 @@ def status_of(snapshot: Snapshot) -> Reply:
         "pending": list(map(plain, pending)),
         "notes": result.notes,
     }
+    if solvers := solvers_of(ledger, snapshot):
+        data |= {"attempts": attempts, "solvers": solvers}
     return Reply(data | ({"pareto": list(map(plain, front))} if several else {}), "\n".join(lines))
 
 

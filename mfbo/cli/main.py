@@ -12,6 +12,7 @@ from concurrent.futures import BrokenExecutor
 from mfbo.campaign.errors import CampaignFileError, RunsFailedError
 from mfbo.cli.parser import Parser
 from mfbo.cli.replies import BAD_FILE, INTERRUPTED, MISTAKE, RUNS_FAILED
+from mfbo.solver.errors import MachineError
 
 SHELL_TERMS = (
     (r"\b(tell|add|correct)\(\)", r"`mfbo \1`"),
@@ -62,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = warn  # type: ignore[assignment]
             _check_campaign(arguments)
             reply = arguments.run(arguments)
-    except (ValueError, OSError, ImportError, RunsFailedError, BrokenExecutor) as error:
+    except (ValueError, OSError, ImportError, RunsFailedError, MachineError, BrokenExecutor) as error:
         text = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print(f"mfbo: {in_shell_terms(text)}", file=sys.stderr)
         if arguments.json:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mfbo import __version__
-from mfbo.cli import amending, campaigns, demo, exchange, predicting, run
+from mfbo.cli import amending, campaigns, check, demo, exchange, predicting, run
 from mfbo.cli.replies import Reply
 
 EPILOG = """to start: mfbo example beam, then mfbo run beam/beam.toml
@@ -17,8 +17,8 @@ exit codes:
   2    a mistake in the arguments or in an input file; nothing was changed
   3    ask: the campaign is finished
   4    ask: nothing to run until a pending trial is told
-  5    the campaign file is missing, damaged, too new, locked or for another problem
-  6    run: the solver never succeeded, or the cluster was lost
+  5    the campaign file is missing, damaged, too new, locked or for another problem or solver
+  6    run, check: the solver never succeeded or cannot be read, or the machine or cluster is at fault
   130  interrupted"""
 NEGATIVE = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 Option = Callable[..., Any]
@@ -63,13 +63,21 @@ class Parser:
 
     def _for_solvers(self) -> None:
         self._command(run.example, campaign=False)("folder", type=Path)
+        option = self._command(check.check, campaign=False)
+        option("problem", type=Path, help="a TOML file")
+        option("--level", help="by default the cheapest")
+        option("--design", action="append", metavar="NAME=VALUE", help="by default the middle of its range")
+        option("--local", action="store_true", help="run it on this machine, even if the file has a [queue]")
+        _dialect(option)
         option = self._with_problem(run.run)
         option("--workers", type=int, metavar="N", help="how many runs to make at once")
         option("--scheduler", metavar="ADDRESS", help="of a Dask cluster that shares this file system")
-        self._command(campaigns.status)
+        self._with_problem(run.reread)("--dry-run", action="store_true", help="only say what would change")
+        _all_outputs(self._command(campaigns.status))
         option = self._command(exchange.report)
         option("-o", "--output", type=Path, help="by default the campaign's name, ending in .html")
         option("--title")
+        _all_outputs(option)
 
     def _by_hand(self) -> None:
         self._with_problem(campaigns.init)
@@ -91,7 +99,9 @@ class Parser:
         option("trials", type=int, nargs="*", metavar="ID")
         option("--all", dest="reason", action="store_const", const="", help="all failed runs")
         option("--reason", metavar="TEXT", help="all failed runs whose reason has this text")
-        self._with_problem(campaigns.revise)
+        option = self._with_problem(campaigns.revise)
+        option("--keep-runs", action="store_true", help="the runs still hold under the solver's new values or template")
+        option("--set-aside", action="store_true", help="they do not: take them out, and refund them")
         self._command(amending.amendments)
 
     def _for_analysis(self) -> None:
@@ -123,6 +133,10 @@ class Parser:
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _all_outputs(option: Option) -> None:
+    option("--all-outputs", action="store_true", help="also show the numbers that the solver printed unasked")
 
 
 def _dialect(option: Option) -> None:

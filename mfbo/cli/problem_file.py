@@ -6,26 +6,31 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import scipy
 
-from mfbo.campaign.campaign import Campaign
+from mfbo.campaign.campaign import Campaign, ledger_of
+from mfbo.campaign.encoding import differences
 from mfbo.campaign.errors import CampaignFileError, OtherProblemError
+from mfbo.campaign.settings import Problem
 from mfbo.campaign.store import is_database
 from mfbo.designs.internal import MAX_POOL, Categorical, Integer, Ordered, Real, Variable
 from mfbo.solver.toml_keys import Mistake, keys, where
 from mfbo.tables.internal import Dialect, Table, read_sheet, read_text
 
+if TYPE_CHECKING:
+    from mfbo.solver.solver import Solver
+
 PLAIN = (
     *("budget", "costs", "levels", "checkpoints", "objective", "maximize", "chained", "noisy"),
     *("strategy", "model", "initial", "seed", "labels"),
 )
-TABLES = ("variables", "objectives", "candidates", "constraints", "input_constraints", "solver")
+TABLES = ("variables", "objectives", "candidates", "constraints", "input_constraints", "solver", "queue")
 
 
 class ProblemFile:
-    """`options` are the arguments of `Campaign`, and `solver` is the table of that name, if there is one."""
+    """`options` are the arguments of `Campaign`, and `solver` and `queue` are the tables of those names, or None."""
 
     def __init__(self, path: Path, dialect: Dialect) -> None:
         if is_database(path):
@@ -34,6 +39,7 @@ class ProblemFile:
         with self.traced():
             given = keys("the problem", self._document(), [*PLAIN, *TABLES])
             self.options, self.solver = _options(given, path.parent, dialect), given.get("solver")
+            self.queue = given.get("queue")
 
     def _document(self) -> dict[str, Any]:
         try:
@@ -62,15 +68,31 @@ class ProblemFile:
             try:
                 return Campaign(**self.options | changes, path=store)
             except OtherProblemError as error:
-                changed = ", ".join(error.changed).replace("bounds", "variables")
-                raise CampaignFileError(
-                    f"{store} holds a campaign with other {changed}. To change it and keep its runs: mfbo revise "
-                    f"{self.path} {store}. To start a new one, name another campaign file."
-                ) from None
+                raise self._other_problem(store, error.changed) from None
             except ValueError as error:
                 message = str(error).replace("`bounds`", "`variables`")
                 subject = re.match(r"`?(\w+)[`=]", message)  # an argument's error starts with its name
                 raise Mistake(subject[1] if subject else "", message) from None
+
+    def problem(self) -> Problem:
+        return ledger_of(self.campaign(None)).problem()
+
+    def check_same_problem(self, stored: Problem, store: Path) -> None:
+        if changed := differences(stored, self.problem()):
+            raise self._other_problem(store, OtherProblemError.of(str(store), changed).changed)
+
+    def _other_problem(self, store: Path | None, changed: list[str]) -> CampaignFileError:
+        return CampaignFileError(
+            f"{store} holds a campaign with other {', '.join(changed).replace('bounds', 'variables')}. To change it "
+            f"and keep its runs: mfbo revise {self.path} {store}. To start a new one, name another campaign file."
+        )
+
+    def read_solver(self, store: Path, runs_here: bool) -> "Solver":
+        from mfbo.solver.solver import Solver
+
+        problem = self.problem()
+        with self.traced():
+            return Solver.read(self.solver, self.queue, problem, self.path.absolute().parent, store, runs_here)
 
 
 def _named(key: str, table: Any) -> dict[str, Any]:

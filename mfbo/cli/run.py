@@ -1,57 +1,58 @@
-"""`mfbo run` and `mfbo example`."""
+"""`mfbo run`, `mfbo reread` and `mfbo example`. Each docstring is the command's help."""
 
 import shlex
-import sqlite3
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import resources
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from mfbo.campaign.campaign import ledger_of
-from mfbo.campaign.errors import CampaignFileError
-from mfbo.campaign.ledger import pending_row
+from mfbo.campaign.ledger import Ledger
 from mfbo.campaign.progress import Progress
+from mfbo.campaign.records import plain
 from mfbo.campaign.result import snapshot_of
-from mfbo.campaign.settings import Problem
-from mfbo.campaign.snapshot import trial_of
+from mfbo.campaign.snapshot import runs_of
 from mfbo.cli.campaigns import open_from, status_of
 from mfbo.cli.problem_file import ProblemFile
-from mfbo.cli.replies import INTERRUPTED, Reply
+from mfbo.cli.replies import INTERRUPTED, Reply, counted, words
+from mfbo.cli.solver_changes import naming_the_remedy, note_solver
 from mfbo.cli.values import dialect_of
 
-if TYPE_CHECKING:
-    from mfbo.solver.running import Solver
+if TYPE_CHECKING:  # the other commands start quicker without these
+    from mfbo.solver.launchers import Launcher
+    from mfbo.solver.solver import Solver
+
+
+def say(text: str) -> None:
+    print(f"mfbo: {text}", file=sys.stderr, flush=True)
 
 
 def run(arguments: Namespace) -> Reply:
     """Run the solver of a TOML file until the budget is spent. The same command carries on after an interruption."""
-    from mfbo.campaign.execution.choice import choose_workers  # the other commands start quicker without these
-    from mfbo.campaign.execution.tasks import Task
-    from mfbo.campaign.loop import Loop
+    from mfbo.solver.driver import Driver
+    from mfbo.solver.locking import only_driver
 
     file = ProblemFile(arguments.problem, dialect_of(arguments))
     path = arguments.campaign or arguments.problem.with_suffix(".db")
-    solver = _solver(file, ledger_of(file.campaign(None)).problem(), path, local=arguments.scheduler is None)
-    with _executor(arguments.scheduler) as executor:
-        workers = choose_workers(arguments.workers, executor, timed=True)
-        with _only_driver(solver.root):
-            campaign, changes = open_from(file, path, keep_budget=True)
-            for change in changes:
-                print(f"mfbo: {change}", file=sys.stderr)
-            with Progress(campaign.budget, shown=not arguments.json) as progress:
-                timeouts = [spec.timeout for spec in solver.specs]
-                result = Loop(
-                    campaign, workers, lambda trial: Task(solver, (trial,), timeouts[trial.level]), progress
-                ).run()
+    solver = file.read_solver(path, runs_here=arguments.scheduler is None and file.queue is None)
+    with launcher_for(solver, arguments.workers, arguments.scheduler) as launcher, only_driver(path, solver.root):
+        campaign, changes = open_from(file, path, keep_budget=True)
+        ledger = ledger_of(campaign)
+        for change in changes:
+            say(change)
+        note_solver(ledger, solver)
+        with Progress(campaign.budget, shown=not arguments.json) as progress, naming_the_remedy(file, path):
+            driver = Driver(ledger, solver, launcher, progress, say)
+            try:
+                result = driver.run()
+            finally:
+                if count := driver.under_way:
+                    say(f"{counted(count, 'run')} still under way; see `mfbo status`, or end one with `mfbo remove`")
     snapshot = snapshot_of(result)
-    reply, best = status_of(snapshot), snapshot.best_seen
+    reply, best = status_of(ledger, snapshot), snapshot.best_seen
     lines = [reply.text, *([f"its files: {solver.folder(best)}"] if best else [])]
     lines.append(
         "run the same command to carry on" if result.interrupted else f"next: mfbo report {shlex.quote(str(path))}"
@@ -59,47 +60,50 @@ def run(arguments: Namespace) -> Reply:
     return replace(reply, text="\n".join(lines), code=INTERRUPTED if result.interrupted else 0)
 
 
-def _solver(file: ProblemFile, problem: Problem, campaign: Path, local: bool) -> "Solver":
-    from mfbo.solver.running import Solver
-    from mfbo.solver.settings import check_spec, read_solver, warn_of_unused
-
-    home = file.path.absolute().parent
-    x = problem.space.decode(np.full((1, problem.space.width), 0.5))[0].tolist()
-    with file.traced():
-        specs, folder = read_solver(file.solver, problem, home)
-        root = home / folder if folder else campaign.absolute().with_name(f"{campaign.stem}-runs")
-        examples = [trial_of(problem, pending_row(problem, 0, x, level, "initial")) for level in range(len(specs))]
-        used = [check_spec(*pair, root, local) for pair in zip(specs, examples, strict=True)]
-    warn_of_unused(problem, used[-1])
-    optional = problem.outputs if len(problem.objectives) > 1 else list(problem.constraints)
-    return Solver(specs, root, problem.chained, problem.outputs, optional)
-
-
 @contextmanager
-def _executor(address: str | None) -> Iterator[Executor | None]:
-    if address is None:
-        yield None
+def launcher_for(solver: "Solver", workers: int | None, scheduler: str | None) -> Iterator["Launcher"]:
+    from mfbo.solver.launchers import DaskLauncher, Launcher, QueueLauncher
+
+    if workers is not None and workers < 1:
+        raise ValueError(f"`workers` must be a whole number of at least 1, got {workers!r}.")
+    if scheduler is None:
+        yield Launcher(workers) if solver.queues is None else QueueLauncher(workers, solver.queues)
         return
+    if solver.queues is not None:
+        raise ValueError("--scheduler sends runs to Dask, and [queue] to Slurm. Leave one of them out.")
     try:
         from distributed import Client
     except ImportError:
         raise ImportError("--scheduler needs the `dask` extra: pip install distributed", name="distributed") from None
-    with Client(address) as client:
-        yield client.get_executor()
+    with Client(scheduler) as client:
+        yield DaskLauncher(workers, client)
 
 
-@contextmanager
-def _only_driver(root: Path) -> Iterator[None]:
-    """A second driver would make the first one's runs again. SQLite's lock is portable, and ends with its process."""
-    root.mkdir(parents=True, exist_ok=True)
-    with closing(sqlite3.connect(root / ".lock", timeout=1, isolation_level=None)) as lock:
-        try:
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.OperationalError:
-            raise CampaignFileError(
-                f"Another `mfbo run` is at work in {root}. For more at once, use --workers."
-            ) from None
-        yield
+def reread(arguments: Namespace) -> Reply:
+    """Read the kept folders again, as the TOML file now says. Nothing is run."""
+    from mfbo.solver import rereading
+    from mfbo.solver.locking import only_driver
+
+    file = ProblemFile(arguments.problem, dialect_of(arguments))
+    path = arguments.campaign or arguments.problem.with_suffix(".db")
+    solver, ledger = file.read_solver(path, runs_here=False), Ledger.open(path)
+    file.check_same_problem(ledger.problem(), path)
+    with only_driver(path, solver.root):
+        found = rereading.reread(ledger, solver, dry_run=arguments.dry_run)
+        if not arguments.dry_run:
+            note_solver(ledger, solver)
+            rereading.note_reading(ledger, solver)
+    lines = []
+    for old, new in found.changed:
+        names = [name for name in new.outputs if new.outputs[name] != old.outputs.get(name)]
+        now = words((name, new.outputs[name]) for name in names) or (new.reason or "").partition("\n")[0]
+        lines.append(f"run {new.id} was {old.status}, and is {new.status}: {now}".removesuffix(": "))
+    lines += [f"run {number} is left as it is: {reason}" for number, reason in found.left.items()]
+    verb = "would change" if arguments.dry_run else "changed"
+    lines.append(f"{counted(len(found.changed), 'run')} {verb}, and {found.same} read as before")
+    changed = runs_of(solver.problem, [new for _, new in found.changed])
+    left = [{"id": number, "reason": reason} for number, reason in found.left.items()]
+    return Reply({"changed": list(map(plain, changed)), "same": found.same, "left": left}, "\n".join(lines))
 
 
 def example(arguments: Namespace) -> Reply:

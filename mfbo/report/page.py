@@ -18,7 +18,7 @@ from mfbo.report.figures import Figures
 from mfbo.tables.internal import write_whole
 
 
-def write_report(result: Result, path: Path, title: str) -> None:
+def write_report(result: Result, path: Path, title: str, all_outputs: bool = False) -> None:
     if path.suffix.lower() not in (".html", ".htm") or is_database(path):
         raise ValueError(f"{path} is not written: a report's name must end in .html.")
     if not path.parent.is_dir():
@@ -29,7 +29,9 @@ def write_report(result: Result, path: Path, title: str) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["shown"] = shown
     models = [findings.model_of(result, name) for name in problem.outputs]
-    columns = columns_of(problem, snapshot.runs, result.pareto)
+    columns = columns_of(
+        problem, snapshot.runs if all_outputs else snapshot.without_chatter(snapshot.runs), result.pareto
+    )
     hidden = {own_columns(problem)[key] for key in ("history", "reason")}
     page = environment.from_string((files / "page.html").read_text(encoding="utf-8")).render(
         title=title,

@@ -1,90 +1,232 @@
 """A run's outputs, from the lines that it printed and the files that it wrote."""
 
+import difflib
 import math
 import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mfbo.campaign.execution.tasks import RunError
 from mfbo.campaign.records import Trial
-from mfbo.campaign.settings import ERROR_SUFFIXES
-from mfbo.solver import placeholders
+from mfbo.campaign.settings import ERROR_SUFFIXES, Problem
+from mfbo.solver import log, placeholders
+from mfbo.solver.attempt import LOG, Ending
+from mfbo.solver.errors import FilesGoneError, MissingOutputError, SettingsError
+from mfbo.solver.formulas import Formula
 from mfbo.solver.histories import Series, aligned, files_of, read_series
-from mfbo.solver.printed import other_numbers, printed_values
+from mfbo.solver.printed import is_value, other_numbers, printed_values
 from mfbo.solver.settings import RunSpec, Source
-from mfbo.tables.internal import fold, looks_numeric, parse_number
+from mfbo.tables.internal import fold, parse_number
 
 LOG_MEGABYTES, MOST_EXTRA = 20, 20
-"""How much of a log's end is searched, and how many printed values are kept beside the outputs."""
+"""How much of a log's end is searched for values, and how many printed values are kept beside the outputs."""
+LOG_BYTES = LOG_MEGABYTES * 2**20
+REDUCE: dict[str, Callable[[np.ndarray], Any]] = {
+    "last": lambda values: values[-1],
+    "first": lambda values: values[0],
+    "min": np.min,
+    "max": np.max,
+    "max_abs": lambda values: np.abs(values).max(),
+    "mean": np.mean,
+    "sum": np.sum,
+}
+Value = float | list[float] | None
+"""A number, a history, or nothing."""
 
 
-def tail(path: Path, start: int, most: int) -> str:
-    """The whole lines among the last `most` bytes after `start`, without a terminal's colours."""
-    with path.open("rb") as file:
-        skipped = file.seek(max(start, path.stat().st_size - most)) > start
-        text = file.read(most).decode("utf-8", "replace").replace("\r", "\n")
-    return re.sub(r"\x1b\[[0-9;]*m", "", text.partition("\n")[2] if skipped else text)
+@dataclass(frozen=True)
+class FinishedRun:
+    """A run whose commands have succeeded.
+
+    Attributes:
+        values: What was filled in for it.
+        rewritten: The files that later stages of its design have written to since.
+    """
+
+    trial: Trial
+    folder: Path
+    ending: Ending
+    values: dict[str, Any]
+    rewritten: Collection[str] = field(default_factory=set)
 
 
-class Collector:
-    """Made before the command starts, so that what earlier runs left in the folder is not taken for its results."""
+def read_outputs(problem: Problem, spec: RunSpec, run: FinishedRun) -> dict[str, Value]:
+    """The outputs of `spec`, with None for one that is missing and may be, and other printed numbers.
 
-    def __init__(self, spec: RunSpec, folder: Path, log: Path, values: dict[str, Any], trial: Trial) -> None:
-        self._spec, self._folder, self._log, self._values, self._trial = spec, folder, log, values, trial
-        self._offset = log.stat().st_size if log.exists() else 0
-        self._before = {name: self._files(source) for name, source in spec.outputs.items() if source.file}
+    Raises:
+        ValueError: If the run has failed.
+        FilesGoneError: If the folder no longer shows how it went.
+    """
+    text = _log_of(spec, run)
+    followed = _followed(problem, spec)
+    outputs: dict[str, Value] = {}
+    for name, source in spec.outputs.items():
+        try:
+            if source.formula is not None:
+                outputs[name] = _computed(source.formula, run.values | outputs)
+            else:
+                outputs[name] = _reduced(_series(name, source, run, text), source, run.trial, name in followed)
+        except ValueError as error:
+            raise (SettingsError if isinstance(error, SettingsError) else ValueError)(f"{name}: {error}") from None
+    missing = [name for name in problem.outputs if outputs[name] is None]
+    if missing and (run.trial.level == problem.top or missing == problem.outputs):
+        raise _absence(missing[0], spec, outputs, run, text)
+    for name, value in outputs.items():
+        if isinstance(value, list) and name not in problem.outputs:
+            outputs[name] = value[-1]
+    if any(source.file or source.pattern for source in spec.outputs.values()):
+        return outputs  # it is someone else's solver, which prints all sorts of things
+    return outputs | _extra(text, outputs)
 
-    def _files(self, source: Source) -> dict[Path, tuple[int, int]]:
-        paths = files_of(self._folder, placeholders.filled_word(source.file or "", self._values))
-        return {path: (path.stat().st_mtime_ns, path.stat().st_size) for path in paths}
 
-    def collect(self, names: list[str], optional: list[str]) -> dict[str, Any]:
-        """The outputs `names`, those that the spec adds, and other printed numbers."""
-        log = tail(self._log, self._offset, LOG_MEGABYTES * 2**20)
-        if self._spec.fail_on and (found := re.search(self._spec.fail_on, log, re.MULTILINE)):
-            raise RunError(f"The solver printed {found[0][:100]!r}.")
-        outputs: dict[str, Any] = {}
-        for name in dict.fromkeys([*names, *self._spec.outputs]):
-            source = self._spec.outputs.get(name, Source())
-            try:
-                series = self._series(name, source, log)
-                outputs[name] = self._value(series, source.last, name in names) if len(series.values) else None
-            except ValueError as error:
-                raise RunError(f"{name}: {error}") from None
-            if outputs[name] is None and name in names and name not in optional:
-                missing = f"wrote no value to {source.file}" if source.file else f"printed no line `{name} = NUMBER`"
-                raise RunError(f"There is no {name}: the solver {'printed no match' if source.pattern else missing}.")
-        # A printed `cost` is more often an objective function's than the run's, so it counts only if it is declared.
-        if any(source != Source() for source in self._spec.outputs.values()):
-            return outputs  # it is someone else's solver, which prints all sorts of things
-        known = {"cost", *map(fold, outputs)}
-        numbers = other_numbers(log)
-        extra = [name for name in numbers if fold(name) not in known]
-        kept = [*extra[-MOST_EXTRA:], *(name for name in extra if name.endswith(ERROR_SUFFIXES))]
-        return outputs | {name: numbers[name] for name in kept}
+def _log_of(spec: RunSpec, run: FinishedRun) -> str:
+    path, (start, end) = run.folder / LOG, run.ending.log
+    if not path.is_file() or path.stat().st_size < end:
+        raise FilesGoneError(f"{path} is missing or cut short")
+    for piece in log.pieces(path, LOG_BYTES, start, end) if spec.fail_on else []:
+        if found := re.search(spec.fail_on or "", piece, re.MULTILINE):
+            raise ValueError(f"The solver printed {found[0][:100]!r}.")
+    return log.tail(path, LOG_BYTES, start, end)
 
-    def _series(self, name: str, source: Source, log: str) -> Series:
-        if source.file:
-            files = self._files(source)
-            if files.items() <= self._before[name].items():
-                return Series([])
-            if source.pattern is None:
-                return read_series(list(files), name if source.column is None else source.column)
-            log = "\n".join(tail(path, 0, LOG_MEGABYTES * 2**20) for path in files)
+
+def _followed(problem: Problem, spec: RunSpec) -> set[str]:
+    """The outputs whose histories count: the problem's own, and what their formulas need."""
+    names = set(problem.outputs)
+    for name, source in reversed(spec.outputs.items()):
+        if name in names and source.formula is not None:
+            names.update(source.formula.names)
+    return names
+
+
+def _extra(text: str, outputs: Collection[str]) -> dict[str, float]:
+    """A printed `cost` is more often an objective function's than the run's, so it counts only if it is declared."""
+    numbers, known = other_numbers(text), {"cost", *map(fold, outputs)}
+    names = [name for name in numbers if fold(name) not in known]
+    kept = [*names[-MOST_EXTRA:], *(name for name in names if name.endswith(ERROR_SUFFIXES))]
+    return {name: numbers[name] for name in kept}
+
+
+def _series(name: str, source: Source, run: FinishedRun, text: str) -> Series:
+    size = run.ending.log[1] - run.ending.log[0]
+    if source.file:
+        paths = _files(placeholders.filled_word(source.file, run.values), run)
+        if not paths:
+            return Series([])
+        rewritten = [path for path in paths if path.relative_to(run.folder).as_posix() in run.rewritten]
         if source.pattern is None:
-            return Series(printed_values(name, log))
-        words = re.findall(source.pattern, log, re.MULTILINE)
-        # An earlier line may be a heading, or an iteration that overflowed its field.
-        earlier = [parse_number(word) for word in words[:-1] if looks_numeric(word) and "," not in word]
-        return Series([*earlier, *map(parse_number, words[-1:])])
+            series = read_series(paths, name if source.column is None else source.column, source.table)
+            return _up_to(series, run.trial.stop, rewritten[0]) if rewritten else series
+        if rewritten:
+            raise FilesGoneError(f"a later stage has written to {rewritten[0]}")
+        text = "\n".join(log.tail(path, LOG_BYTES) for path in paths)
+        size = max(path.stat().st_size for path in paths)
+    if size > LOG_BYTES and _uses_all(source):
+        raise SettingsError(f"`reduce` needs all the values, and only the last {LOG_MEGABYTES} MB are searched.")
+    if source.pattern is None:
+        return Series(printed_values(name, text))
+    words = re.findall(source.pattern, text, re.MULTILINE)
+    earlier = [_number_or_nan(word) for word in words[:-1] if is_value(word)]  # the others are headings
+    return Series([*earlier, *map(parse_number, words[-1:])])
 
-    def _value(self, series: Series, last: int, followed: bool) -> Any:
-        """The mean of the `last` values; with checkpoints, that mean at each iteration."""
-        start, stop = self._trial.start, self._trial.stop
-        if start is None or stop is None or not followed or len(series.values) == 1:
-            return float(np.mean(series.in_order()[-last:]))
-        history = aligned(series, start, stop)
-        means = [float(np.mean(history[max(0, k + 1 - last) : k + 1])) for k in range(len(history))]
-        return means if math.isfinite(means[-1]) else math.nan
+
+def _number_or_nan(word: str) -> float:
+    try:
+        return parse_number(word)
+    except ValueError:
+        return math.nan
+
+
+def _files(pattern: str, run: FinishedRun) -> list[Path]:
+    """The files of an output, or none if this run wrote to none of them."""
+    found = {path.relative_to(run.folder).as_posix(): path for path in files_of(run.folder, pattern)}
+    depth = len(Path(pattern).parts)
+    for name, size in run.ending.written.items():
+        wanted = len(Path(name).parts) == depth and fnmatch(name, Path(pattern).as_posix()) and name[0] != "."
+        if wanted and name not in run.rewritten and not (run.folder / name).is_file():
+            raise FilesGoneError(f"{run.folder / name} is missing")
+        if name in found and name not in run.rewritten and found[name].stat().st_size < size:
+            raise FilesGoneError(f"{found[name]} is cut short")
+    untouched = set(run.ending.untouched)
+    later = set(run.rewritten) - set(run.ending.written) - untouched
+    own = [name for name in found if name not in later]
+    return [] if untouched.issuperset(own) else [found[name] for name in own]
+
+
+def _up_to(series: Series, stop: int | None, path: Path) -> Series:
+    """A stage's part of a history that later stages have added to."""
+    known = series.by_counter()
+    if series.counters is None or stop is None or stop not in known:
+        raise FilesGoneError(f"a later stage has written to {path}")
+    counters = [counter for counter in known if counter <= stop]
+    return Series([known[counter] for counter in counters], counters)
+
+
+def _uses_all(source: Source) -> bool:
+    return source.last is None and source.reduce not in (None, "last")
+
+
+def _reduced(series: Series, source: Source, trial: Trial, followed: bool) -> Value:
+    """One number; or with checkpoints, that of the `last` values at each iteration."""
+    if not series.values:
+        return None
+    reduce = REDUCE[source.reduce or "mean"]
+    start, stop = trial.start, trial.stop
+    if _uses_all(source):  # the rows may be nodes or load cases, and only checkpoints bring restarts
+        return float(reduce(np.array(series.values if stop is None else series.in_order())))
+    last = source.last or 1
+    if start is None or stop is None or not followed or len(series.values) == 1:
+        return float(reduce(np.array(series.in_order()[-last:])))
+    history = np.array(aligned(series, start, stop))
+    running = [float(reduce(history[max(0, k + 1 - last) : k + 1])) for k in range(len(history))]
+    return running if math.isfinite(running[-1]) else math.nan
+
+
+def _computed(formula: Formula, values: dict[str, Any]) -> Value:
+    """Of histories, the formula at each of the iterations that they all have."""
+    given = {name: values[name] for name in formula.names if name in values}
+    if any(value is None for value in given.values()):
+        return None
+    lengths = [len(value) for value in given.values() if isinstance(value, list)]
+
+    def at(iteration: int) -> float:
+        result = formula({name: each[iteration] if isinstance(each, list) else each for name, each in given.items()})
+        if not isinstance(result, int | float):
+            raise SettingsError(f"{formula.text} gives {result!r}, which is not a number.")
+        return float(result)
+
+    if not lengths:
+        return at(-1)
+    history = []
+    for iteration in range(-min(lengths), -1):
+        try:
+            history.append(at(iteration))
+        except ValueError:  # such as a ratio at the first iteration, which is 0 / 0
+            history.append(math.nan)
+    return [*history, at(-1)]
+
+
+def _absence(name: str, spec: RunSpec, outputs: dict[str, Value], run: FinishedRun, text: str) -> ValueError:
+    """Why an output is missing. If something of nearly its name is there, the problem file is probably at fault."""
+    wanted = name
+    while (formula := spec.outputs[name].formula) is not None:
+        name = next(each for each in formula.names if each in outputs and outputs[each] is None)
+    source = spec.outputs[name]
+    if source.file:
+        what = f"wrote no {'match' if source.pattern else 'value'} to {source.file}"
+        sought, found = placeholders.filled_word(source.file, run.values), list(run.ending.written)
+    elif source.pattern:
+        what, sought, found = "printed no match", "", []
+    else:
+        what = f"printed no line `{name} = NUMBER`"
+        sought, found = name, [each for each in other_numbers(text) if each not in spec.outputs]
+    message = f"There is no {wanted}: the solver {what}."
+    close = difflib.get_close_matches(sought, found, 1, cutoff=0.75) if sought not in found else []
+    if close and Path(close[0]).stem != Path(sought).stem:  # a solver writes many files of one stem
+        return SettingsError(f"{message} There is a {close[0]}.")
+    if name != wanted and source == Source():  # a formula's unknown name was taken to be printed
+        return SettingsError(message)
+    return MissingOutputError(wanted, message)

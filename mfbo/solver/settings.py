@@ -1,41 +1,52 @@
-"""The `[solver]` table, checked before anything runs."""
+"""The `[solver]` table."""
 
-import os
+import difflib
 import re
-import shutil
-import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mfbo.campaign.driver import check_timeouts
-from mfbo.campaign.records import Trial
 from mfbo.campaign.settings import Problem
-from mfbo.designs.internal import is_constant
-from mfbo.solver import placeholders
+from mfbo.designs.internal import Pool
+from mfbo.solver.attempt import RECORDS
+from mfbo.solver.formulas import Formula, in_order
 from mfbo.solver.toml_keys import Mistake, keys
 
 SHARED = ("command", "template", "stdin", "env", "values", "outputs", "fail_on", "ignore_exit_code", "timeout")
 MERGED = ("env", "values", "outputs")
+REDUCTIONS = ("last", "first", "min", "max", "max_abs", "mean", "sum")
+OWN_NAMES = ("id", "level", "level_index", "python", "folder", "problem_folder")
+"""What every run can fill in, beside the user's names."""
 
 
 @dataclass(frozen=True)
 class Source:
-    """Where an output comes from: a `column` of a `file`, a `pattern` in a file or the log, or else a printed line.
+    """Where an output comes from: a `column` of a `file`, a `pattern` in a file or the log, a `formula`, or a line.
 
     Attributes:
-        last: How many of the last values are averaged.
+        table: A part of the title of the column's table, in a file that holds several.
+        last: How many of the last values are used. By default one, or with `reduce` all.
+        reduce: How they become one number. By default it is their mean.
     """
 
     file: str | None = None
     column: str | int | None = None
+    table: str | None = None
     pattern: str | None = None
-    last: int = 1
+    formula: Formula | None = None
+    last: int | None = None
+    reduce: str | None = None
 
 
 @dataclass(frozen=True)
 class RunSpec:
-    """How one level is run. `commands` follow each other, and `home` is the problem file's folder."""
+    """How one level is run. `commands` follow each other, and `home` is the problem file's folder.
+
+    Attributes:
+        values, outputs: A formula comes after those that it needs.
+    """
 
     home: Path
     commands: list[list[str]]
@@ -54,7 +65,9 @@ class RunSpec:
             return {}
         if self.template.is_file():
             return {Path(self.template.name): self.template}
-        return {path.relative_to(self.template): path for path in sorted(self.template.rglob("*"))}
+        places = (path.relative_to(self.template) for path in sorted(self.template.rglob("*")))
+        # A template may be a copy of an earlier run's folder, whose records are not this run's.
+        return {place: self.template / place for place in places if RECORDS not in place.parts}
 
 
 def read_solver(table: Any, problem: Problem, home: Path) -> tuple[list[RunSpec], str | None]:
@@ -64,9 +77,7 @@ def read_solver(table: Any, problem: Problem, home: Path) -> tuple[list[RunSpec]
             "", 'There is no [solver] table. Add one, with a line such as command = ["./solve.sh", "{level}"].'
         )
     given = keys("solver", table, [*SHARED, "levels", "folder"])
-    levels = given.get("levels", {})
-    if not isinstance(levels, dict) or not set(levels) <= set(problem.levels):
-        raise Mistake("solver.levels", f"Write [solver.levels.NAME], with a name from: {', '.join(problem.levels)}.")
+    levels = levels_of("solver", given, problem)
     try:
         timeouts = check_timeouts(given.get("timeout"), problem.levels, len(problem.levels))
     except ValueError as error:
@@ -77,6 +88,14 @@ def read_solver(table: Any, problem: Problem, home: Path) -> tuple[list[RunSpec]
         merged = {key: _table(key, given.get(key, {})) | _table(key, own.get(key, {})) for key in MERGED}
         specs.append(_spec(given | {"timeout": timeout} | own | merged, problem, home))
     return specs, _text(given, "folder")
+
+
+def levels_of(owner: str, table: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """What a table sets for single levels, by their names."""
+    levels = table.get("levels", {})
+    if not isinstance(levels, dict) or not set(levels) <= set(problem.levels):
+        raise Mistake(f"{owner}.levels", f"Write [{owner}.levels.NAME], with a name from: {', '.join(problem.levels)}.")
+    return levels
 
 
 def _table(key: str, value: Any) -> dict[str, Any]:
@@ -124,86 +143,89 @@ def _spec(table: dict[str, Any], problem: Problem, home: Path) -> RunSpec:
         (timeout,) = check_timeouts(table["timeout"], None, 1)
     except ValueError as error:
         raise Mistake("timeout", str(error)) from None
+    known = [*problem.space.names, *problem.label_names, *OWN_NAMES, *table["values"]]
+    known += ["start", "stop", "iterations"] if problem.checkpoints else []
+    known += ["index"] if isinstance(problem.space, Pool) else []
     return RunSpec(
         home=home,
         commands=[list(map(str, each)) for each in commands if each],
         template=None if template is None else home / template,
         stdin=_text(table, "stdin"),
         env={name: str(value) for name, value in table["env"].items()},
-        values=table["values"],
-        outputs={name: _source(name, each) for name, each in table["outputs"].items()},
+        values=_values(table["values"], known),
+        outputs=_outputs(table["outputs"], problem, known),
         fail_on=_pattern(table, "fail_on"),
         ignore_exit_code=table.get("ignore_exit_code", False),
         timeout=timeout,
     )
 
 
+def _formula(name: str, table: dict[str, Any]) -> Formula:
+    if set(table) != {"formula"} or not isinstance(table["formula"], str):
+        raise Mistake(name, f'Write {name} = {{formula = "..."}}, with no other key.')
+    try:
+        return Formula(table["formula"])
+    except ValueError as error:
+        raise Mistake(name, f"`{name}`: {error}.") from None
+
+
+def _ordered(formulas: dict[str, Formula]) -> list[str]:
+    try:
+        return in_order(formulas)
+    except ValueError as error:
+        raise Mistake(next(iter(formulas)), f"`formula`: {error}.") from None
+
+
+def _values(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
+    formulas = {
+        name: _formula(name, keys(name, each, ["formula"])) for name, each in table.items() if isinstance(each, dict)
+    }
+    for name, formula in formulas.items():
+        if unknown := formula.unknown(known):
+            raise Mistake(name, f"The formula of `{name}` has the unknown name {unknown[0]}. Use {', '.join(known)}.")
+    plain = {name: each for name, each in table.items() if name not in formulas}
+    return plain | {name: formulas[name] for name in _ordered(formulas)}
+
+
+def _outputs(table: dict[str, Any], problem: Problem, inputs: Collection[str]) -> dict[str, Source]:
+    """The problem's outputs, the listed ones, and the printed ones that formulas need."""
+    sources = {name: Source() for name in problem.outputs} | {name: _source(name, each) for name, each in table.items()}
+    formulas = {name: each.formula for name, each in sources.items() if each.formula is not None}
+    known = [*inputs, *sources]
+    for name, formula in formulas.items():
+        for unknown in formula.unknown(known):
+            if close := difflib.get_close_matches(unknown, known, 1, cutoff=0.75):
+                raise Mistake(
+                    name,
+                    f"The formula of `{name}` has the unknown name {unknown}. Write {close[0]}; or if the solver "
+                    f"prints {unknown}, add the output {unknown} = {{}}.",
+                )
+            sources[unknown] = Source()
+    read = {name: each for name, each in sources.items() if name not in formulas}
+    return read | {name: sources[name] for name in _ordered(formulas)}
+
+
 def _source(name: str, entry: Any) -> Source:
-    given = keys(name, entry, ["file", "column", "pattern", "last"])
+    given = keys(name, entry, ["file", "column", "table", "pattern", "formula", "last", "reduce"])
+    if "formula" in given:
+        return Source(formula=_formula(name, given))
     source = Source(
-        _text(given, "file"), given.get("column"), _pattern(given, "pattern", groups=1), given.get("last", 1)
+        file=_text(given, "file"),
+        column=given.get("column"),
+        table=_text(given, "table"),
+        pattern=_pattern(given, "pattern", groups=1),
+        last=given.get("last"),
+        reduce=_text(given, "reduce"),
     )
-    if type(source.last) is not int or source.last < 1:
+    if source.last is not None and (type(source.last) is not int or source.last < 1):
         raise Mistake("last", f"`last` must be a number of rows, got {source.last!r}.")
+    if source.reduce not in (None, *REDUCTIONS):
+        raise Mistake(name, f"`reduce` must be one of {', '.join(REDUCTIONS)}; got {source.reduce!r}.")
     numbered = type(source.column) is int and source.column >= 1
-    if source.column is not None and (
-        source.pattern or not source.file or not (numbered or isinstance(source.column, str))
-    ):
-        raise Mistake(name, "`column` needs a `file` and no `pattern`, and is a name or a number counted from 1.")
+    if source.column is not None and not (numbered or isinstance(source.column, str)):
+        raise Mistake(name, "`column` is a name, or a number counted from 1.")
+    if (source.column is not None or source.table) and (source.pattern or not source.file):
+        raise Mistake(name, f"`{'table' if source.table else 'column'}` needs a `file` and no `pattern`.")
     if source.file and (Path(source.file).is_absolute() or ".." in Path(source.file).parts):
         raise Mistake(name, "`file` must lie within the run's folder, so that runs cannot read each other's results.")
     return source
-
-
-def check_spec(spec: RunSpec, example: Trial, folder: Path, local: bool) -> set[str]:
-    """Try the placeholders on an example, and if runs are `local`, look for the programs. Returns the names in use."""
-    values, used = placeholders.values_of(example, folder, spec.home) | spec.values, set[str]()
-    if spec.template and spec.template.resolve() in (folder.resolve(), *folder.resolve().parents):
-        raise Mistake(
-            "template", f"The template holds the runs' own folder, {folder}. Give the case a folder of its own."
-        )
-    files = [source.file for source in spec.outputs.values() if source.file]
-    for word in [*(word for command in spec.commands for word in command), *spec.env.values(), *files]:
-        try:
-            placeholders.filled_word(word, values)
-        except KeyError as error:
-            known = ", ".join(f"{{{name}}}" for name in values)
-            raise Mistake(
-                "command", f"{word!r} has the unknown name {error}. Use {known}, or {{{{ for a brace."
-            ) from None
-        except ValueError as error:
-            raise Mistake("command", f"{word!r} cannot be filled in: {error}.") from None
-        used.update(placeholders.names_in(word))
-    for path in (path for path in spec.template_files().values() if path.is_file()):
-        content = placeholders.template_text(path) or b""
-        try:
-            placeholders.filled_file(content, values)
-        except ValueError as error:
-            raise Mistake("template", f"{path} cannot be filled in: {error}.") from None
-        used |= placeholders.names_in_file(content, values)
-    if spec.stdin and Path(spec.stdin) not in spec.template_files() and not (spec.home / spec.stdin).is_file():
-        raise Mistake("stdin", f"{spec.stdin} is neither in the template nor beside the problem file.")
-    if local:
-        _check_program(spec, placeholders.filled_word(spec.commands[0][0], values))
-    return used
-
-
-def _check_program(spec: RunSpec, program: str) -> None:
-    """Only the first, as that may build the others."""
-    path = spec.template_files().get(Path(program), spec.home / program)
-    if shutil.which(program, path=spec.env.get("PATH")) and not os.path.dirname(program):
-        return
-    if not path.is_file():
-        raise Mistake("command", f"The program {program!r} is not on the PATH, in the template or beside this file.")
-    if not os.access(path, os.X_OK):
-        raise Mistake("command", f"{path} is not executable. Run chmod +x on it, or name its interpreter before it.")
-
-
-def warn_of_unused(problem: Problem, used: set[str]) -> None:
-    varying = [name for name, variable in problem.space.named.items() if not is_constant(variable)]
-    if (unused := [name for name in varying if name not in used]) and not used & {"index", *problem.label_names}:
-        warnings.warn(
-            f"Neither the command nor the template has {', '.join(f'{{{name}}}' for name in unused)}. Unless the "
-            "solver reads trial.json, it does not get those variables.",
-            stacklevel=1,
-        )

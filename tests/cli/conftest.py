@@ -1,9 +1,6 @@
-import shlex
 from pathlib import Path
 
 import pytest
-
-from mfbo.cli.main import main
 
 PROBLEM = """budget = 8
 levels = ["coarse", "=fine"]
@@ -22,14 +19,8 @@ lift = {min = -1}
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command in a folder that holds a new campaign `p.db`, and return its exit code, output and errors."""
-
-    def run(command):
-        code = main(shlex.split(command))
-        return code, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
+def run(run):
+    """The same in a folder that holds a new campaign `p.db`."""
     Path("p.toml").write_text(PROBLEM, encoding="utf-8")
     assert run("init p.toml")[0] == 0
     return run

@@ -17,14 +17,6 @@ STOP_CODES = {code for each in (signal.SIGINT, signal.SIGTERM) for code in (-eac
 """The exit codes of a command that was told to stop."""
 
 
-class RunError(Exception):
-    """A failure whose message says it all, so that no traceback is kept. `code` is the command's exit code."""
-
-    def __init__(self, message: str, code: int | None = None) -> None:
-        super().__init__(message)
-        self.returncode = code
-
-
 @dataclass(frozen=True)
 class Task:
     """`token` keeps Dask from taking two runs for one task, in this campaign or another."""
@@ -59,9 +51,8 @@ def attempt(task: Task) -> Report:
     try:
         return Report(task.function(*task.arguments), started=started)
     except (Exception, SystemExit) as error:  # noqa: BLE001 (recorded as the run's failure)
-        text = str(error) if isinstance(error, RunError) else traceback.format_exc()
-        signalled = isinstance(error, RunError | subprocess.CalledProcessError) and error.returncode in STOP_CODES
-        return Report(failure=text, started=started, signalled=signalled)
+        signalled = isinstance(error, subprocess.CalledProcessError) and error.returncode in STOP_CODES
+        return Report(failure=traceback.format_exc(), started=started, signalled=signalled)
 
 
 def timed_out(task: Task, started: str) -> Report:

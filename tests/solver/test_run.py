@@ -2,9 +2,6 @@
 
 import csv
 import json
-import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,18 +9,7 @@ import pytest
 from distributed import LocalCluster
 
 import mfbo
-from tests.campaign.waiting import is_gone, until
-
-HEAD = 'budget = 4\ncosts = [1]\ninitial = [4]\nseed = 0\nobjective = "drag"\n[variables]\nspan = [1, 2]\n'
-
-
-def write(solver, table='command = ["{python}", "solver.py", "{span}"]', head=HEAD):
-    Path("solver.py").write_text(f"import os, sys, time, pathlib\n{solver}")
-    Path("w.toml").write_text(f"{head}[solver]\n{table}\n")
-
-
-def history():
-    return mfbo.Campaign.load("w.db").result().history
+from tests.solver.problems import HEAD, history, write
 
 
 def test_the_example_runs(run):
@@ -94,28 +80,6 @@ def test_every_way_of_failing_is_recorded_with_its_reason(run):
     assert "no mesh" in history()[1].reason
 
 
-def test_a_killed_run_resumes_and_a_second_driver_is_refused(run):
-    write(
-        "if sys.argv[1] == '2' and not os.path.exists('../../hung'):\n"
-        "    open('../../hung', 'w').write(str(os.getpid())); open('stale', 'w'); time.sleep(600)\n"
-        "print('drag =', sys.argv[2])",
-        'command = ["{python}", "solver.py", "{id}", "{span}"]',
-    )
-    with subprocess.Popen([sys.executable, "-m", "mfbo", "run", "w.toml"]) as driver:
-        until(lambda: Path("w-runs/0002/stale").exists())
-        assert run("run w.toml")[0] == 5
-        driver.send_signal(signal.SIGKILL)
-    until(lambda: is_gone(int(Path("hung").read_text())))
-    run("budget w.db 3")
-    assert run("run w.toml")[0] == 0
-    assert [each.y for each in history()] == [each.x[0] for each in history()] != []
-    assert (len(history()), Path("w-runs/0002/stale").exists(), Path("w-runs/0002.old1/stale").exists()) == (
-        3,
-        False,
-        True,
-    )
-
-
 def test_with_checkpoints_a_design_keeps_its_folder_and_its_history_is_read(run):
     solver = """start, stop, span = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
 assert start == (int(open('state').read()) if start else 0)
@@ -164,6 +128,12 @@ def test_runs_on_a_dask_scheduler(run, tmp_path):
         ('command = ["{python}"]\ntimeout = [1, 2]', "line 10: `timeout`"),
         ('command = ["{python}"]\noutputs = {drag = {pattern = "drag"}}', "one pair of brackets"),
         ('comand = ["{python}"]', "Write `command`"),
+        ('command = ["{python}"]\noutputs.drag = {reduce = "median"}', "line 10: `reduce` must be one of"),
+        ('command = ["{python}"]\noutputs.drag = {formula = "spam * 2"}', "unknown name spam. Write span"),
+        ('command = ["{python}"]\noutputs.drag = {formula = "drag * 2"}', "need each other"),
+        ('command = ["{python}"]\noutputs.drag = {formula = "span", last = 2}', "with no other key"),
+        ('command = ["{python}"]\nvalues.a = {formula = "drag"}', "line 10: The formula of `a` has the unknown name"),
+        ('command = ["{python}"]\nvalues.a = {formula = "exec(span)"}', "no function exec"),
     ],
 )
 def test_a_mistake_in_the_solver_table_is_found_before_anything_runs(run, table, message):

@@ -1,0 +1,135 @@
+"""Reading the kept folders of finished runs again, without running anything."""
+
+import filecmp
+import json
+import re
+from dataclasses import dataclass, field, replace
+
+from mfbo.campaign.errors import CampaignFileError
+from mfbo.campaign.layout import Tables
+from mfbo.campaign.ledger import Ledger, log_run
+from mfbo.campaign.records import Row, Trial, now
+from mfbo.campaign.snapshot import trial_of
+from mfbo.solver.attempt import LOG, Attempt, Ending
+from mfbo.solver.errors import FilesGoneError, SettingsError
+from mfbo.solver.identity import Describer, settle
+from mfbo.solver.recording import attempt_of, read_run, without_partial_runs
+from mfbo.solver.solver import Solver
+
+UNREAD = re.compile(r"There is no |The solver (gave none|printed)|[^\n.]*: |\S+ is -?(nan|inf)")
+"""How the reason of a run without records starts, if its commands succeeded and only its outputs were at fault."""
+
+
+@dataclass
+class Rereading:
+    """The runs that `changed`, as they were and are; the number that stayed the `same`; and why others were `left`."""
+
+    changed: list[tuple[Row, Row]] = field(default_factory=list)
+    same: int = 0
+    left: dict[int, str] = field(default_factory=dict)
+
+
+def reread(ledger: Ledger, solver: Solver, only_failed: bool = False, dry_run: bool = False) -> Rereading:
+    """All changes are made in one transaction, each with an amendment.
+
+    Raises:
+        SettingsError: If the problem file cannot read a run that it could before. Nothing is changed.
+    """
+    with ledger.store.transaction() as tables:
+        rows, amendments = tables.rows(), tables.amendments()
+    last_action = {each.id: each.action for each in amendments if each.action in ("correct", "retry", "tell")}
+    result, read = Rereading(), dict[int, Row]()
+    for row in rows:
+        if row.origin == "added" and row.attempt is None:
+            continue
+        if only_failed and row.status != "failed":
+            continue
+        try:
+            if last_action.get(row.id) in ("correct", "tell"):
+                raise FilesGoneError("it was corrected by hand")
+            if (new := _read_again(ledger, solver, row, rows)) is not None:
+                read[row.id] = new
+        except FilesGoneError as error:
+            result.left[row.id] = str(error)
+    for old, new in zip(
+        rows, without_partial_runs(solver.problem, [read.get(row.id, row) for row in rows]), strict=True
+    ):
+        if old.id in read and _outcome(old) != _outcome(new):
+            result.changed.append((old, new))
+    result.same = len(read) - len(result.changed)
+
+    def change(tables: Tables) -> None:
+        for old, new in result.changed:
+            if tables.row(old.id) != old:
+                raise CampaignFileError(f"Run {old.id} was changed meanwhile. Nothing was read; try again.")
+            if old.status != "pending":
+                log_run(tables, "reread", old)
+            tables.save([new])
+
+    if result.changed and not dry_run:
+        ledger.store.write(change)
+    return result
+
+
+def note_reading(ledger: Ledger, solver: Solver) -> None:
+    """Store that the runs are now read as this solver says. Its other changes are left for `mfbo run` to judge."""
+    with ledger.store.transaction() as tables:
+        stored = [digest and tables.get(f"solver {digest}") for digest in tables.solvers()]
+    present = Describer(solver).all_levels()
+    settle(ledger, [(old or new) | {"outputs": new["outputs"]} for old, new in zip(stored, present, strict=True)])
+
+
+def _outcome(row: Row) -> tuple:
+    """Without the log's path, which changes when a project moves."""
+    reason = re.sub(rf" \S*{re.escape(LOG)} ends:\n.*", "", row.reason or "", flags=re.DOTALL)
+    return row.status, row.outputs, row.curves, row.cost, reason
+
+
+def _read_again(ledger: Ledger, solver: Solver, row: Row, rows: list[Row]) -> Row | None:
+    """None for a run that has not finished, or whose commands failed."""
+    problem = solver.problem
+    if row.attempt is None and row.status == "pending":
+        return None
+    attempt, ending = _kept(ledger, row) if row.attempt else _kept_without_records(solver, row, trial_of(problem, row))
+    if ending is None or ending.kind != "finished":
+        return None
+    if row.attempt and row.status != "pending" and row.ended != ending.ended:
+        raise FilesGoneError("it was told by hand")
+    rewritten: set[str] = set()
+    for later in (each for each in rows if each.folder == row.folder and each.level > row.level and each.attempt):
+        if (later_ending := _kept(ledger, later)[1]) is None:
+            raise FilesGoneError("a later stage has not ended")
+        rewritten.update(later_ending.written)
+    reading = read_run(problem, solver.specs[row.level], row, attempt, ending, rewritten)
+    if row.status == "done" and isinstance(reading.error, SettingsError):
+        raise SettingsError(f"Run {row.id}: {reading.error} Nothing was changed.")
+    return replace(reading.row, started=reading.row.started or row.started)
+
+
+def _kept(ledger: Ledger, row: Row) -> tuple[Attempt, Ending | None]:
+    if (attempt := attempt_of(ledger, row)) is None:
+        raise FilesGoneError("its folder is gone")
+    return attempt, attempt.ending()
+
+
+def _kept_without_records(solver: Solver, row: Row, trial: Trial) -> tuple[Attempt, Ending | None]:
+    """A folder of mfbo 0.2.0, which says which trial it is for, but not how that ended."""
+    folder, spec = solver.folder(trial), solver.specs[row.level]
+    try:
+        described = json.loads((folder / "trial.json").read_bytes())
+        size = (folder / LOG).stat().st_size
+    except (OSError, ValueError):
+        raise FilesGoneError("it has no folder") from None
+    if (described.get("id"), described.get("params")) != (trial.id, trial.params) or solver.problem.chained:
+        raise FilesGoneError("its folder has no record of it")
+    if Attempt.all_in(folder):
+        raise FilesGoneError("its folder holds another run")
+    attempt = Attempt(folder, "none")
+    if row.status == "failed" and (not UNREAD.match(row.reason or "") or "could not be started" in (row.reason or "")):
+        return attempt, None
+    copied = [
+        place.as_posix()
+        for place, source in spec.template_files().items()
+        if source.is_file() and (folder / place).is_file() and filecmp.cmp(source, folder / place, shallow=False)
+    ]
+    return attempt, Ending("finished", "", row.started, row.ended or now(), (0, size), untouched=copied)
