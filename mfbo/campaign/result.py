@@ -158,14 +158,14 @@ class Result:
         return self.surrogate_for(self._snapshot.problem.objective)
 
     def surrogate_for(self, output: str) -> "Surrogate | None":
-        """The same for an objective or a constrained output, by its name."""
+        """The same for any output that runs have reported as a number, by its name."""
         from mfbo.campaign.analysis import final_surrogate
 
-        names = self._snapshot.problem.outputs
-        if output not in names:
+        if output not in (names := self._snapshot.numeric_outputs):
             raise ValueError(f"`output` must be one of {names}, got {output!r}.")
         if output not in self._surrogates:
-            self._surrogates[output] = final_surrogate(self._snapshot, names.index(output))
+            snapshot = self._snapshot.modelling(output)
+            self._surrogates[output] = final_surrogate(snapshot, snapshot.problem.outputs.index(output))
         return self._surrogates[output]
 
     @cached_property

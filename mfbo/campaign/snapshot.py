@@ -110,6 +110,22 @@ class Snapshot:
         """None with several objectives."""
         return next(iter(self.front_seen), None) if len(self.problem.objectives) == 1 else None
 
+    @cached_property
+    def numeric_outputs(self) -> list[str]:
+        """The problem's outputs, and the other numbers that runs have reported."""
+        reported = (name for row in self.rows for name, value in row.outputs.items() if isinstance(value, float))
+        return list(dict.fromkeys([*self.problem.outputs, *reported]))
+
+    def modelling(self, output: str) -> "Snapshot":
+        """The same with an output that is only recorded as one that is modelled: a constraint without limits."""
+        if output in self.problem.outputs:
+            return self
+        problem = replace(self.problem, constraints=self.problem.constraints | {output: (None, None)})
+        errors = problem.error_names(output)
+        if any(not isinstance(row.outputs.get(name, 0.0), float) for row in self.rows for name in errors):
+            raise ValueError(f"A standard error of {output} is not a number, so it cannot be modelled.")
+        return replace(self, problem=problem)
+
     def without_chatter(self, runs: Sequence[Run]) -> list[Run]:
         """Without the numbers that a solver's command printed, and that its problem file does not name."""
         if "declared" not in self.notes:

@@ -1,6 +1,8 @@
 """`mfbo fit` and `mfbo predict`."""
 
 import math
+import os
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +12,7 @@ import numpy as np
 
 import mfbo
 from mfbo.campaign.ledger import Ledger
-from mfbo.campaign.result import Result, snapshot_of
+from mfbo.campaign.result import Result
 from mfbo.campaign.store import is_database
 from mfbo.cli.exchange import check_output, deliver
 from mfbo.cli.fit_tables import Levels, histories_of, levels_of
@@ -77,19 +79,51 @@ def validation_of(surrogate: "Surrogate") -> Reply:
     return Reply(data | {"validation": figures}, "\n".join([*lines, validation_words(found)]))
 
 
-def _surrogates(path: Path) -> list["Surrogate"]:
-    """A saved one, or one for each of a campaign's outputs."""
+def _surrogates(path: Path, wanted: list[str] | None, level: str | None) -> list["Surrogate"]:
+    """A saved one, or one for each of a campaign's `wanted` outputs: by default its objectives and constraints."""
+    from mfbo.surrogate import Surrogate, contents
+
     if path.suffix.lower() == ".toml":
         raise ValueError(f"{path} is a problem file. Give its campaign, such as {path.with_suffix('.db')}.")
     if not is_database(path) and path.suffix.lower() != ".db":
-        from mfbo.surrogate import Surrogate
+        surrogate = Surrogate.load(path)
+        for name in wanted or []:
+            position_of("--of", name, [contents(surrogate).runs.output])
+        return [surrogate]
+    snapshot = Ledger.open(path).snapshot()
+    result, known = Result(snapshot), snapshot.numeric_outputs
+    names = [known[position_of("--of", name, known)] for name in wanted] if wanted else snapshot.problem.outputs
+    found = {name: surrogate for name in names if (surrogate := result.surrogate_for(name)) is not None}
+    if not found or (wanted and set(found) != set(names)):
+        lacking = next(name for name in names if name not in found)
+        raise ValueError(f"{path} has no finished runs to predict from: none has reported {lacking}.")
+    for name, surrogate in found.items():
+        highest = contents(surrogate).runs.levels[-1]
+        if level is None and highest != snapshot.problem.levels[-1]:
+            warnings.warn(f"No top-level run has reported {name}, so it is predicted at level {highest}.", stacklevel=1)
+    return list(found.values())
 
-        return [Surrogate.load(path)]
-    result = Result(Ledger.open(path).snapshot())
-    found = [result.surrogate_for(name) for name in snapshot_of(result).problem.outputs]
-    if not any(found):
-        raise ValueError(f"{path} has no finished runs to predict from.")
-    return list(filter(None, found))
+
+def _is_table(words: list[str]) -> bool:
+    return len(words) == 1 and ("=" not in words[0] or os.path.exists(words[0]))
+
+
+def _typed_design(words: list[str], inputs: "Inputs") -> Sheet:
+    """`NAME=VALUE` words as a table of one row."""
+    cells: dict[str, str] = {}
+    for word in words:
+        name, sign, text = (part.strip() for part in word.partition("="))
+        if not (sign and text):
+            raise ValueError(
+                f"Cannot use {word!r}. Give one table, or NAME=VALUE for each of {', '.join(inputs.variables)}."
+            )
+        name = inputs.names[position_of("A variable", name, inputs.names)]
+        if name in cells:
+            raise ValueError(f"{name} is given twice. For several designs, give a table.")
+        cells[name] = text
+    if missing := [name for name in inputs.variables if name not in cells]:
+        raise ValueError(f"The design lacks {', '.join(missing)}. Add {missing[0]}=VALUE.")
+    return Sheet("the command", list(cells), 1, [""] * len(cells), [(1, list(cells.values()))], ",", ".", exact=True)
 
 
 def _designs(sheet: Sheet, inputs: "Inputs") -> Table:
@@ -138,20 +172,24 @@ def _codes(cells: list[Any]) -> bool:
 
 
 def predict(arguments: Namespace) -> Reply:
-    """Print predictions and their intervals for a table of designs, from a campaign or a saved surrogate."""
+    """Print predictions and their intervals for one design or a table of them, from a campaign or a saved surrogate."""
+    tables = [Path(arguments.designs[0])] if _is_table(arguments.designs) else []
     if arguments.output is not None:
-        check_output(arguments.output, arguments.model, arguments.designs)
-    surrogates = _surrogates(arguments.model)
+        check_output(arguments.output, arguments.model, *tables)
+    surrogates = _surrogates(arguments.model, arguments.of, arguments.level)
     from mfbo.surrogate import contents
 
     inputs, predicted = contents(surrogates[0]).runs.inputs, dict[str, list[float]]()
-    sheet = read_sheet(arguments.designs, dialect_of(arguments), inputs.names, MOST_DESIGNS)
+    if tables:
+        sheet = read_sheet(tables[0], dialect_of(arguments), inputs.names, MOST_DESIGNS)
+    else:
+        sheet = _typed_design(arguments.designs, inputs)
     designs = _designs(sheet, inputs)
     if not sheet.rows:
         raise ValueError(f"{sheet.title} has no designs below its header on line {sheet.header_line}.")
     for surrogate in surrogates:
         runs = contents(surrogate).runs
-        if surrogate is surrogates[0] or arguments.level in (None, *runs.levels):
+        if arguments.of or surrogate is surrogates[0] or arguments.level in (None, *runs.levels):
             lower, upper = surrogate.interval(designs, arguments.probability, level=arguments.level)
             parts = {"": surrogate.predict(designs, level=arguments.level), "_lower": lower, "_upper": upper}
             predicted |= {runs.output + suffix: values.tolist() for suffix, values in parts.items()}

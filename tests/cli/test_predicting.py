@@ -91,3 +91,40 @@ def test_a_surrogate_from_solver_logs(run):
     Path("3.dat").unlink()
     code, _, error = run("fit runs.csv --histories log --target Cd")
     assert (code, "line 5" in error, "3.dat" in error) == (2, True, True)
+
+
+@pytest.fixture
+def recorded(run):
+    bounds = {"span": (0, 1), "skin": mfbo.Categorical(["wood", "steel"])}
+    campaign = mfbo.Campaign(bounds, [0.1, 1], 9, objective="drag", path="w.db")
+    for span in np.linspace(0, 1, 7):
+        for skin in ("wood", "steel"):
+            design = {"span": span, "skin": skin}
+            campaign.add(design, 0, {"drag": span**2, "nodes": 100 * span})
+            campaign.add(design, 1, {"drag": span**2, "mass": 3 * span + (skin == "steel"), "mesher": "v2"})
+
+
+@pytest.mark.usefixtures("recorded")
+def test_one_design_on_the_command_line_and_any_recorded_number(run):
+    (row,) = json.loads(run("predict w.db span=0.4 skin=steel --json")[1])
+    assert (row["span"], row["drag"], "mass" in row) == (0.4, pytest.approx(0.16, abs=0.01), False)
+    (row,) = json.loads(run("predict w.db --of mass Skin=steel span=4e-1 --json")[1])
+    assert (row["mass"], "drag" in row) == (pytest.approx(2.2, abs=0.01), False)
+    assert "predicted at level 0" in run("predict w.db span=0.4 skin=wood --of nodes")[2]
+
+
+@pytest.mark.usefixtures("recorded")
+def test_a_design_or_an_output_that_cannot_be_predicted(run):
+    for words, message in [
+        ("span=0.4", "lacks skin"),
+        ("span=0.4 skin=wood span=0.5", "given twice"),
+        ("span=0.4 skin=wood ribs=2", "must be one of span, skin"),
+        ("span=0,4 skin=wood", "not a number"),
+        ("span=nan skin=wood", "span"),
+        ("span= skin=wood", "NAME=VALUE"),
+        ("span=0.4 skin=iron", "wood, steel"),
+        ("span=0.4 skin=wood --of mesher", "drag, nodes, mass"),
+        ("span=0.4 skin=wood --of mass --level 0", "level"),
+    ]:
+        code, _, error = run(f"predict w.db {words}")
+        assert (code, message in error) == (2, True), error
