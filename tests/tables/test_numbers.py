@@ -1,0 +1,30 @@
+import pytest
+
+from mfbo.tables import read_table
+from mfbo.tables.internal import looks_numeric, parse_number
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("0.1234-101", 0.1234e-101),
+        ("0.1234+101", 0.1234e101),
+        ("-.1234-101", -0.1234e-101),
+        ("-9.876543-308", -9.876543e-308),
+        ("0.1234D-101", 0.1234e-101),
+    ],
+)
+def test_fortrans_long_exponents(text, value, tmp_path):
+    assert looks_numeric(text)
+    assert parse_number(text) == parse_number(text.replace(".", ","), ",") == value
+    (tmp_path / "fort.7").write_text(f"step residual\n1 0.5\n2 {text}\n")
+    assert read_table(tmp_path / "fort.7")["residual"].tolist() == [0.5, value]
+
+
+@pytest.mark.parametrize(
+    "text", ["2024-101", "1-100", "1.5-200", "0.25-100", "0.001-100", "10.125-200", "0.1234-10", "0.1234-500"]
+)
+def test_dates_and_ranges_are_no_numbers(text):
+    assert not looks_numeric(text)
+    with pytest.raises(ValueError, match="is not a number"):
+        parse_number(text)
