@@ -3,7 +3,9 @@
 import csv
 import io
 import os
+import stat
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -55,7 +57,7 @@ def write_table(columns: Columns, path: Path) -> None:
 
 
 def write_whole(content: bytes, path: Path) -> None:
-    """Replace a file in one step, so that an interruption leaves the old one whole."""
+    """Replace a file in one step, so that an interruption leaves the old one whole. Its permissions stay."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: the folder {path.parent} does not exist.")
     if path.is_symlink() or (path.exists() and not path.is_file()):  # such as /dev/stdout
@@ -64,9 +66,20 @@ def write_whole(content: bytes, path: Path) -> None:
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:
+            if path.exists():  # before the content, which may be private
+                _copy_permissions(path, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    before = old.stat()
+    if hasattr(os, "chown"):  # not on Windows
+        with suppress(OSError):  # only a member may give a file to a group
+            os.chown(new, -1, before.st_gid)
+    with suppress(PermissionError):  # some file systems, such as FAT, have no modes
+        new.chmod(stat.S_IMODE(before.st_mode))
