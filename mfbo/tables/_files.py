@@ -2,30 +2,29 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from mfbo.tables._header import (
-    HEADER_WITHIN,
-    SAMPLED,
-    Candidate,
-    best_header,
-    has_units_row,
-    split_unit,
-    with_components,
-)
-from mfbo.tables._numbers import looks_numeric
-from mfbo.tables._records import DELIMITERS, SPACES, Record, records, without_keywords
+from mfbo.tables._block import Block
+from mfbo.tables._choice import chosen_table
+from mfbo.tables._header import HEADER_WITHIN, SAMPLED, best_header, split_unit
+from mfbo.tables._layout import plain_layout
+from mfbo.tables._programs import blocks_of_program
+from mfbo.tables._prose import BREAKDOWN
+from mfbo.tables._records import SPACES, Record, SheetSource, TextSource, long_cells
 from mfbo.tables._sheet import Sheet
+from mfbo.tables._splitting import blocks_of
 from mfbo.tables._text import find, read_text, unguard
 from mfbo.tables._workbooks import is_workbook, read_workbook
 
-MEGABYTES, MOST_ROWS, MOST_CELLS = 20, 500_000, 10_000_000
+MEGABYTES = 20
+MOST_ROWS = 500_000
+MOST_CELLS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,8 @@ def read_table(
         path: A file of at most 20 MB.
         encoding: Needed only if it is neither UTF-8, UTF-16 nor Windows-1252.
         decimal: `"."` or `","`, needed only if all numbers look like `1,234`.
-        sheet: The name of a workbook's sheet, if it has several.
+        sheet: The name of a workbook's sheet, if it has several. Of several tables in a text file, a piece of the
+            title or header of the one to read.
 
     Raises:
         ValueError: With the line, if the file is no table or is ambiguous.
@@ -70,21 +70,31 @@ def read_sheet(
     megabytes: int = MEGABYTES,
     growing: bool = False,
 ) -> Sheet:
-    """Read a table whose header probably has the `expected` names. A `growing` one may end in half a line."""
+    """Read a table whose header probably has the `expected` names.
+
+    Of several tables in a file, those names or `dialect.sheet` must single out one. A `growing` table is a solver's:
+    it may end in half a line, and is refused if the lines below it say that the solver broke down.
+    """
     if is_workbook(path):
         if path.stat().st_size > megabytes * 2**20:
             raise ValueError(f"{path} is larger than the limit of {megabytes} MB.")
         title, rows = _chosen_sheet(path, dialect.sheet, expected)
-        header = best_header(rows[: HEADER_WITHIN + SAMPLED], expected, spaced=False)
-        return _sheet(title, rows, header, "\t", dialect.decimal or ".", most_rows)
-    text = without_keywords(read_text(path, megabytes, dialect.encoding))
-    if stated := re.match(r"(?i)sep=([,;\t|])\n", text):  # Excel's hint
-        text = text[stated.end() - 1 :]
-    delimiter, header = _layout(text, [stated[1]] if stated else DELIMITERS, expected)
-    if growing and header and not text.endswith("\n"):
-        whole, _, last = text.rpartition("\n")
-        text = whole if any(record.width < header.record.width for record in records(last, delimiter)) else text
-    return _sheet(str(path), records(text, delimiter), header, delimiter, dialect.decimal, most_rows)
+        with _errors_of(title):
+            table = chosen_table(blocks_of(SheetSource(rows), title, expected, most_rows), None, expected)
+            return _sheet(title, table, dialect.decimal or ".", most_rows)
+    text = read_text(path, megabytes, dialect.encoding)
+    with _errors_of(str(path)), long_cells():
+        blocks = _text_blocks(text, str(path), expected, most_rows, growing)
+        return _sheet(str(path), chosen_table(blocks, dialect.sheet, expected), dialect.decimal, most_rows)
+
+
+@contextmanager
+def _errors_of(title: str) -> Iterator[None]:
+    """Put the file's name before an error that starts with a line."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{title}, {error}") from None
 
 
 def _chosen_sheet(path: Path, name: str | None, expected: Sequence[str]) -> tuple[str, list[Record]]:
@@ -95,7 +105,8 @@ def _chosen_sheet(path: Path, name: str | None, expected: Sequence[str]) -> tupl
     elif len(names) > 1:
         headers = {each: best_header(sheets[each][: HEADER_WITHIN + SAMPLED], expected, False) for each in names}
         fits = {
-            each: (header.score[0], header.score[1] > 0) if header else (0, False) for each, header in headers.items()
+            each: (header.score.known, header.score.exact > 0) if header else (0, False)
+            for each, header in headers.items()
         }
         names = [each for each in names if fits[each] == max(fits.values())]
     if len(names) != 1:
@@ -104,73 +115,80 @@ def _chosen_sheet(path: Path, name: str | None, expected: Sequence[str]) -> tupl
     return f"{path}, sheet {names[0]}", sheets[names[0]]
 
 
-def _early(text: str, delimiter: str) -> list[Record]:
-    found: list[Record] = []
-    with suppress(ValueError):  # if this is the delimiter after all, reading the whole text reports it
-        found.extend(islice(records(text, delimiter), HEADER_WITHIN + SAMPLED))
-    return found
+def _text_blocks(text: str, name: str, expected: Sequence[str], most_rows: int, growing: bool) -> list[Block]:
+    source = TextSource(text)
+    blocks = None if plain_layout(source) else blocks_of_program(text)
+    blocks = blocks or blocks_of(source, name, expected, most_rows)
+    if growing:
+        _drop_unfinished_row(blocks, source.last_line)
+    else:
+        _warn_if_cut_off(blocks[-1], name)
+    _heed_breakdown(source, blocks[-1], name, growing)
+    return blocks
 
 
-def _layout(text: str, delimiters: Sequence[str], expected: Sequence[str]) -> tuple[str, Candidate | None]:
-    """The delimiter, and the header if there is one."""
-    start = text[:200_000]
-    early = {mark: _early(start, mark) for mark in delimiters}
-    headers = {mark: header for mark in delimiters if (header := best_header(early[mark], expected, mark == SPACES))}
-    best = max(headers, key=lambda mark: headers[mark].score[:4], default=None)
-    if best is not None and (headers[best].score[0] or headers[best].score[2]):
-        return best, headers[best]
-
-    def numbers(mark: str) -> tuple[float, bool]:
-        cells = [cell for record in early[mark] if not record.comment for cell in record.cells if cell]
-        return sum(map(looks_numeric, cells)) / max(len(cells), 1), mark == ","
-
-    bare = max(delimiters, key=numbers)
-    first = next((record for record in early[bare] if not record.comment), None)
-    if first is not None and not all(looks_numeric(cell) for cell in first.cells if cell):
-        if numbers(bare)[0] or best is None:  # a header that is too short, or that has numbers among its names
-            return bare, Candidate((), first)
-        return best, headers[best]
-    return bare, None
+def _drop_unfinished_row(blocks: list[Block], last_line: int) -> None:
+    """A row is unfinished if it lacks both its line end and some cells."""
+    block = blocks[-1]
+    if not block.rows or block.rows[-1].line != last_line:
+        return
+    if len(block.rows) == 1 and len(blocks) > 1 and block.rows[0].width < max(each.width for each in blocks):
+        blocks.pop()  # half a row is all there is to tell which table it is of
+    elif block.rows[-1].width < block.width:
+        block.rows.pop()
 
 
-def _sheet(
-    title: str, found: Iterable[Record], header: Candidate | None, delimiter: str, mark: str | None, most_rows: int
-) -> Sheet:
-    line = header.record.line if header else 0
+def _warn_if_cut_off(block: Block, name: str) -> None:
+    """Where a delimiter marks the cells, a row may leave out empty ones. If only the last does, that is suspect."""
+    if block.delimiter == SPACES or len(block.rows) < 2 or len(block.rows[-1].cells) >= block.width:
+        return
+    if all(len(row.cells) >= block.width for row in block.rows[:-1]):
+        line = block.rows[-1].line
+        warnings.warn(f"{name}, line {line}: only the last row lacks cells. Was the file cut off?", stacklevel=2)
+
+
+def _heed_breakdown(source: TextSource, last: Block, name: str, growing: bool) -> None:
+    """A closing line such as `Solution diverged` says that the last rows are no result."""
+    if not last.rows:
+        return
     try:
-        rows = list(islice((each for each in found if each.line > line and not each.comment), most_rows + 1))
-        if header is None and not rows:
-            raise ValueError("line 1: the file is empty.")
-        names = [f"x{k}" for k in range(rows[0].width)] if header is None else list(header.record.cells)
-        if len(rows) > most_rows or len(rows) * len(names) > MOST_CELLS:
-            raise ValueError(f"line {rows[-1].line}: the limit is {most_rows:,} rows, and {MOST_CELLS:,} cells.")
-        names = names[: Record(line, names).width]
-        rows = [row for row in rows if not _repeats(row, names)]
-        units = [split_unit(name, spaced=True)[1] for name in names]
-        if header and has_units_row(rows):
-            units = [unit.strip("[]()") for unit in rows.pop(0).cells] + [""] * len(names)
-        if delimiter == SPACES and header and rows:
-            names = with_components(names, rows[0].width)
-        for row in rows:
-            _check(row, len(names), line, delimiter)
-    except ValueError as error:
-        raise ValueError(f"{title}, {error}") from None
-    blank = [""] * len(names)
-    cells = [(row.line, [unguard(cell) for cell in row.cells[: len(names)]] + blank[len(row.cells) :]) for row in rows]
-    return Sheet(title, list(map(unguard, names)), line, (units + blank)[: len(names)], cells, delimiter, mark)
+        closing = list(source.records(last.delimiter, last.rows[-1].line))[1:]
+    except ValueError:  # a stray quote in a program's closing text
+        closing = list(source.records(SPACES, last.rows[-1].line + 1))
+    for record in closing:
+        if not record.comment and BREAKDOWN.search(record.text):
+            message = f"line {record.line}: the table is followed by {record.text[:80]!r}."
+            if growing:
+                raise ValueError(message)
+            warnings.warn(f"{name}, {message}", stacklevel=2)
+            return
 
 
-def _repeats(row: Record, names: list[str]) -> bool:
-    """A restarted solver writes its header again."""
-    return row.cells[:1] == names[:1] and row.cells[: row.width] == names
+def _sheet(title: str, table: Block, mark: str | None, most_rows: int) -> Sheet:
+    rows = table.rows
+    if not table.names and not rows:
+        raise ValueError("line 1: the file is empty.")
+    names = table.names or [f"x{k}" for k in range(table.width)]
+    width = len(names)
+    if len(rows) > most_rows or len(rows) * width > MOST_CELLS:
+        raise ValueError(f"line {rows[-1].line}: the limit is {most_rows:,} rows, and {MOST_CELLS:,} cells.")
+    for row in rows:
+        _check_width(row, width, table)
+
+    def padded(cells: list[str]) -> list[str]:
+        return cells[:width] + [""] * (width - len(cells))
+
+    units = table.units or [split_unit(name, spaced=True)[1] for name in names]
+    cells = [(row.line, list(map(unguard, padded(row.cells)))) for row in rows]
+    return Sheet(title, list(map(unguard, names)), table.header_line, padded(units), cells, table.delimiter, mark)
 
 
-def _check(row: Record, width: int, header_line: int, delimiter: str) -> None:
-    above = f"the header on line {header_line}" if header_line else "the first row"
+def _check_width(row: Record, width: int, table: Block) -> None:
+    if len(row.cells) == width:
+        return
+    above = f"the header on line {table.header_line}" if table.header_line else "the first row"
     if any(row.cells[width:]):
-        remedy = "If a comma is a decimal mark, quote the numbers or separate the cells with semicolons."
-        raise ValueError(f"line {row.line}: more cells than {above} has. {remedy * (delimiter == ',')}".strip())
-    if delimiter == SPACES and len(row.cells) < width:
+        remedy = " If a comma is a decimal mark, quote the numbers or separate the cells with semicolons."
+        raise ValueError(f"line {row.line}: more cells than {above} has.{remedy if table.delimiter == ',' else ''}")
+    if table.delimiter == SPACES and len(row.cells) < width:
         raise ValueError(f"line {row.line}: fewer cells than {above} has. Write nan for one that is missing.")
-    if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row.cells[: width - 1]):
-        raise ValueError(f"line {row.line}: a quote is not closed.")

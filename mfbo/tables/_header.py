@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mfbo.tables._numbers import looks_numeric
+from mfbo.tables._numbers import is_blank, looks_numeric
+from mfbo.tables._prose import is_statement, says_failure
 from mfbo.tables._records import Record
 from mfbo.tables._text import find, unguard
 
@@ -32,34 +33,88 @@ def matches(name: str, header: Sequence[str]) -> list[int]:
     return find(name, [split_unit(each.lstrip("#%"))[0] for each in header])
 
 
+class Score(NamedTuple):
+    """The evidence that a row is the header, from the weightiest down.
+
+    Attributes:
+        known: How many of the expected names it has.
+        exact, loose: How many numbers stand below it in rows of its width, and in rows of at most its width.
+        breadth: Breaks a tie: of a table of text the widest row wins, and over short rows the narrowest.
+        late: Whether the last of equal candidates is the header, and not the first.
+    """
+
+    known: int
+    exact: int
+    loose: int
+    breadth: int
+    uncommented: bool
+    late: bool
+    position: int
+
+
 class Candidate(NamedTuple):
     """A row that may be the header. Of two, the one with the larger `score` is likelier."""
 
-    score: tuple[int, ...]
+    score: Score
     record: Record
+
+    @property
+    def is_convincing(self) -> bool:
+        return bool(self.score.known or self.score.loose)
 
 
 def best_header(early: Sequence[Record], expected: Sequence[str], spaced: bool) -> Candidate | None:
     """The row that has most of the `expected` names, and then the most numbers in rows of its own width below it."""
-    numbers = [sum(map(looks_numeric, record.cells)) for record in early]
-    widths = [record.width for record in early]
+    numbers = [record.numbers for record in early]
     sample = [k for k, record in enumerate(early) if not record.comment and numbers[k]][-SAMPLED:]
     found = []
     for k, record in enumerate(early[:HEADER_WITHIN]):
-        names = list(map(unguard, record.cells))
-        known = sum(bool(matches(name, names)) for name in expected) if numbers[k] < widths[k] or not k else 0
-        if numbers[k] and not known:
-            continue
         below = [j for j in sample if j > k]
-        width = len(with_components(names, widths[below[0]])) if spaced and below else widths[k]
-        exact = sum(numbers[j] for j in below if widths[j] <= width <= len(early[j].cells))
-        loose = sum(numbers[j] for j in below if widths[j] <= width)
-        alike = sum(widths[j] == widths[k] for j in range(k + 1, min(k + SAMPLED, len(early))) if not early[j].comment)
-        # Titles come before a header, and rows of text after it. Only among spaces can a title be as wide by chance.
-        late = (spaced or record.comment) and exact > 0 and not is_units(record)
-        shape = (exact, loose, widths[k] * bool(alike) if not loose else 0, -widths[k] * (not exact and loose > 0))
-        found.append(Candidate((known, *shape, not record.comment, late, k if late else -k), record))
-    return max(found, key=lambda each: each.score, default=None)
+        names = names_for(record, early[below[0]].width) if spaced and below else record.cells[: record.width]
+        known = count_known(names, expected) if numbers[k] < record.width or not k else 0
+        is_setting = (spaced or record.comment) and is_statement(record.text)
+        if is_setting or (any(map(looks_numeric, names)) and not known):
+            continue
+        narrower = [j for j in below if early[j].width <= len(names)]
+        exact = sum(numbers[j] for j in narrower if len(names) <= len(early[j].cells))
+        loose = sum(numbers[j] for j in narrower)
+        if loose:
+            breadth = 0 if exact else -record.width
+        else:
+            has_rows = any(row.width == record.width and not row.comment for row in early[k + 1 : k + SAMPLED])
+            breadth = record.width if has_rows else 0
+        late = exact > 0 and _may_follow_a_title(early, k, spaced)
+        score = Score(known, exact, loose, breadth, not record.comment, late, k if late else -k)
+        found.append(Candidate(score, record))
+    if not found:
+        return None
+    best = max(found, key=lambda each: each.score)
+    first = next(record for record in early if record.cells == best.record.cells)  # a restart writes it again
+    return Candidate(best.score, first)
+
+
+def count_known(names: Sequence[str], expected: Sequence[str]) -> int:
+    """How many of the `expected` names are among these."""
+    plain = list(map(unguard, names))
+    return sum(bool(matches(name, plain)) for name in expected)
+
+
+def _may_follow_a_title(early: Sequence[Record], position: int, spaced: bool) -> bool:
+    """Titles come before a header, and units and rows of text after it. Among spaces, a title is easily as wide."""
+    record = early[position]
+    apart = position > 0 and record.line > early[position - 1].line + 1
+    if is_units(record) or any(says_failure(cell) or (cell and is_blank(cell)) for cell in record.cells[1:]):
+        return False
+    if spaced or record.comment:
+        return True
+    return apart and position + 1 < len(early) and not early[position + 1].others
+
+
+def names_for(header: Record, width: int) -> list[str]:
+    """The names in a line that spaces separate, for rows of this width. Wider gaps may part names of several words."""
+    names = with_components(header.cells, width)
+    phrases = re.split(r"\s{2,}|\t", header.text)
+    return phrases if len(names) != width == len(phrases) > 1 else names
 
 
 def with_components(names: list[str], width: int) -> list[str]:

@@ -7,7 +7,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from mfbo.tables._records import Record
+from mfbo.tables._records import Record, has_content
 
 UNPACKED_MEGABYTES, MOST_CELLS = 100, 5_000_000
 REFERENCE = re.compile(rb"""\br\s*=\s*["']([A-Za-z]{0,7})(\d{1,12})["']""")
@@ -65,8 +65,14 @@ def read_workbook(path: Path) -> dict[str, list[Record]]:
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise ValueError(f"{path} cannot be read as a workbook ({error}). Save it again, or as CSV.") from None
-    found = {name: [Record(k, list(map(_text, row))) for k, row in enumerate(rows, 1)] for name, rows in sheets.items()}
-    return {name: kept for name, rows in found.items() if (kept := [row for row in rows if row.width])}
+    found = {name: [_record(k, row) for k, row in enumerate(rows, 1)] for name, rows in sheets.items()}
+    return {name: kept for name, rows in found.items() if (kept := [row for row in rows if has_content(row)])}
+
+
+def _record(line: int, row: list[Any]) -> Record:
+    cells = list(map(_text, row))
+    text = " ".join(filter(None, cells))
+    return Record(line, cells, comment=text.startswith("# ") and text == cells[0], text=text)
 
 
 def _text(cell: Any) -> str:

@@ -1,0 +1,114 @@
+"""Joining a file's blocks into tables, and choosing the one that is wanted."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mfbo.tables._block import Block
+from mfbo.tables._header import count_known
+from mfbo.tables._prose import is_remark, without_numbers
+from mfbo.tables._records import SPACES
+
+MOST_LISTED = 12
+
+
+def chosen_table(blocks: list[Block], text: str | None, expected: Sequence[str]) -> Block:
+    """The only table, or the one that a piece of `text` above it or the `expected` names single out.
+
+    Raises:
+        ValueError: With a list of the tables, if that leaves none or several.
+    """
+    blocks = _with_continuations(blocks)
+    tables = candidates = _tables(blocks)
+    if text is not None:
+        candidates = _tables(_headed_by(text, blocks))
+        # One `--sheet` serves all the files of a command, and a plain table among workbooks has no use for it.
+        is_plain = len(tables) == 1 and (tables[0].delimiter != SPACES or not tables[0].title)
+        if not candidates and is_plain:
+            return tables[0]
+        if not candidates:
+            raise _unclear(f"no table has {text!r} in its title or header", tables)
+    if len(candidates) == 1 and (text is not None or len(tables) == 1):
+        return candidates[0]
+    named = _named(candidates, expected)
+    if len(named) == 1 and not named[0].may_go_on:
+        return named[0]
+    raise _unclear("it is not clear which table to read", named if len(named) > 1 else candidates)
+
+
+def _topics(block: Block) -> frozenset[str]:
+    """What its title says, apart from times, counts and remarks on the program's progress."""
+    return frozenset(without_numbers(line) for line in block.title if not is_remark(line))
+
+
+def _same_columns(one: Block, other: Block) -> bool:
+    def columns(block: Block) -> tuple[list[str], list[str], int]:
+        return [name.casefold() for name in block.names], block.units, block.width
+
+    return columns(one) == columns(other)
+
+
+def _with_continuations(blocks: list[Block]) -> list[Block]:
+    """A block that only repeats the header stands under the title of the block before it."""
+    found = blocks[:1]
+    for block in blocks[1:]:
+        continues = not _topics(block) and _same_columns(found[-1], block)
+        found.append(replace(block, title=[*block.title, *found[-1].title[-MOST_LISTED:]]) if continues else block)
+    return found
+
+
+def _tables(blocks: list[Block]) -> list[Block]:
+    """Blocks of the same columns are one table, unless their titles contradict each other."""
+    groups: list[tuple[Block, set[frozenset[str]]]] = []
+    for block in blocks:
+        topics = _topics(block)
+        for table, seen in groups:
+            if _same_columns(table, block) and all(_agree(topics, other, bool(block.names)) for other in seen):
+                table.rows.extend(block.rows)
+                table.may_go_on |= block.may_go_on
+                seen.add(topics)
+                break
+        else:
+            groups.append((replace(block, rows=list(block.rows)), {topics}))
+    return [table for table, _ in groups]
+
+
+def _agree(one: frozenset[str], other: frozenset[str], has_header: bool) -> bool:
+    """A title may have further lines, such as a banner. Bare numbers have nothing else to show that they are alike."""
+    if not has_header and bool(one) != bool(other):
+        return False
+    return one <= other or other <= one
+
+
+def _headed_by(text: str, blocks: list[Block]) -> list[Block]:
+    """Whole words come first, so that `set TIP` is not also `set TIP2`."""
+    wanted = re.escape(_searchable(text))
+    headings = [_searchable(" ".join([*block.title, *block.names])) for block in blocks]
+    for pattern in (rf"(?<!\w){wanted}(?!\w|\.\d)", wanted):
+        if found := [block for block, heading in zip(blocks, headings, strict=True) if re.search(pattern, heading)]:
+            return found
+    return []
+
+
+def _searchable(text: str) -> str:
+    return re.sub(r'[\s,;|"]+', " ", text.casefold()).strip()
+
+
+def _named(tables: list[Block], expected: Sequence[str]) -> list[Block]:
+    """The table with most of the expected names, and those that have more than half as many."""
+    counts = [count_known(table.names, expected) for table in tables]
+    return [table for table, count in zip(tables, counts, strict=True) if 2 * count > max(counts)]
+
+
+def _unclear(problem: str, tables: list[Block]) -> ValueError:
+    listed = [f"  line {table.line}: {_described(table)}" for table in tables[:MOST_LISTED]]
+    if len(tables) > MOST_LISTED:
+        listed.append(f"  and {len(tables) - MOST_LISTED} more")
+    remedy = "Give a piece of the text above one of these as --sheet, or keep it in a file of its own:"
+    return ValueError("\n".join([f"line {tables[-1].line}: {problem}. {remedy}", *listed]))
+
+
+def _described(table: Block) -> str:
+    columns = ", ".join(table.names)[:100] or f"{table.width} without names"
+    title = " / ".join(" ".join(line.split()) for line in table.title[-2:])[-120:]
+    return f"{title}; columns: {columns}" if title else f"columns: {columns}"
