@@ -1,9 +1,9 @@
 """The files of programs that name their columns in a way of their own. Each module reads one program's."""
 
 from mfbo.tables._block import Block
-from mfbo.tables._programs import openfoam, tecplot
+from mfbo.tables._programs import abaqus, calculix, comsol, grace, lammps, openfoam, tecplot
 
-READERS = (tecplot, openfoam)
+READERS = (tecplot, grace, lammps, abaqus, calculix, comsol, openfoam)
 
 
 def blocks_of_program(text: str) -> list[Block] | None:
