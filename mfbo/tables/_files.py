@@ -12,14 +12,14 @@ import numpy as np
 
 from mfbo.tables._block import Block
 from mfbo.tables._choice import chosen_table
-from mfbo.tables._header import HEADER_WITHIN, SAMPLED, best_header, split_unit
+from mfbo.tables._header import split_unit
 from mfbo.tables._layout import plain_layout
 from mfbo.tables._programs import blocks_of_program
 from mfbo.tables._prose import BREAKDOWN
 from mfbo.tables._records import SPACES, Record, SheetSource, TextSource, long_cells
 from mfbo.tables._sheet import Sheet
 from mfbo.tables._splitting import blocks_of
-from mfbo.tables._text import find, read_text, unguard
+from mfbo.tables._text import read_text, unguard
 from mfbo.tables._workbooks import is_workbook, read_workbook
 
 MEGABYTES = 20
@@ -78,7 +78,8 @@ def read_sheet(
     if is_workbook(path):
         if path.stat().st_size > megabytes * 2**20:
             raise ValueError(f"{path} is larger than the limit of {megabytes} MB.")
-        title, rows = _chosen_sheet(path, dialect.sheet, expected)
+        name, rows = read_workbook(path, dialect.sheet, expected)
+        title = f"{path}, sheet {name}"
         with _errors_of(title):
             table = chosen_table(blocks_of(SheetSource(rows), title, expected, most_rows), None, expected)
             return _sheet(title, table, dialect.decimal or ".", most_rows)
@@ -95,24 +96,6 @@ def _errors_of(title: str) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"{title}, {error}") from None
-
-
-def _chosen_sheet(path: Path, name: str | None, expected: Sequence[str]) -> tuple[str, list[Record]]:
-    sheets = read_workbook(path)
-    names = list(sheets)
-    if name is not None:
-        names = [names[k] for k in find(name, names)]
-    elif len(names) > 1:
-        headers = {each: best_header(sheets[each][: HEADER_WITHIN + SAMPLED], expected, False) for each in names}
-        fits = {
-            each: (header.score.known, header.score.exact > 0) if header else (0, False)
-            for each, header in headers.items()
-        }
-        names = [each for each in names if fits[each] == max(fits.values())]
-    if len(names) != 1:
-        remedy = f"Name one of {', '.join(sheets)} with --sheet." if sheets else "All its sheets are empty."
-        raise ValueError(f"{path}: it is not clear which sheet to read. {remedy}")
-    return f"{path}, sheet {names[0]}", sheets[names[0]]
 
 
 def _text_blocks(text: str, name: str, expected: Sequence[str], most_rows: int, growing: bool) -> list[Block]:
