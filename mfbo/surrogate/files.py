@@ -1,7 +1,9 @@
 """A fitted surrogate as JSON. It holds the runs and every fitted number, so that loading fits nothing."""
 
+import hashlib
 import json
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Sized
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from mfbo.kriging.likelihood import Hyper
 from mfbo.kriging.regression import Prior
 from mfbo.models.internal import Fitted, Frame, Observations
 from mfbo.surrogate.choice import Options
-from mfbo.surrogate.ensemble import Ensemble, LevelDraws
+from mfbo.surrogate.ensemble import MEMBERS, Ensemble, LevelDraws
 from mfbo.surrogate.fitted import FittedRuns
 from mfbo.surrogate.inputs import Inputs
 from mfbo.surrogate.kernels import family_of
@@ -21,7 +23,9 @@ from mfbo.surrogate.recipe import Predictor, Recipe, SingleModel
 from mfbo.surrogate.runs import Runs
 from mfbo.surrogate.warps import WARPS, Warp
 
-FORMAT, VERSION = "mfbo surrogate", 2
+FORMAT = "mfbo surrogate"
+VERSION = 3
+FIRST_WITH_CHECKSUM = 3
 
 
 def to_text(fitted: FittedRuns) -> str:
@@ -54,7 +58,14 @@ def to_text(fitted: FittedRuns) -> str:
         content["warp"] = _plain_warp(predictor.warps[-1])
     elif predictor.levels[0].scatter is not None:
         content["condensed"] = vars(predictor.data)
-    return json.dumps(content, default=lambda array: array.tolist())
+    content = json.loads(json.dumps(content, default=lambda array: array.tolist()))  # as a reader will see it
+    return json.dumps(content | {"checksum": _checksum(content)})
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values, so that indenting the file or changing its line ends does no harm."""
+    values = {name: value for name, value in content.items() if name != "checksum"}
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
 def _plain_warp(warp: Warp) -> dict[str, Any]:
@@ -113,10 +124,62 @@ def from_text(text: str | bytes, name: str) -> FittedRuns:
         raise ValueError(f"{name} is not a saved surrogate, or was cut short. Give a file from Surrogate.save.")
     if isinstance(content.get("version"), int) and content["version"] > VERSION:
         raise ValueError(f"{name} has format {content['version']}, newer than {VERSION}. Upgrade mfbo.")
-    try:
+    if "checksum" in content or content.get("version") not in range(1, FIRST_WITH_CHECKSUM):
+        if content.get("checksum") != _checksum(content):
+            raise _damaged(name, "it has changed since it was saved, as its checksum shows")
         return _from_content(content)
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise ValueError(f"{name} is damaged ({type(error).__name__}: {error}).") from error
+    try:
+        _check_parts(content)
+        fitted = _from_content(content)
+        # Arrays that do not fit each other would otherwise fail only at the first prediction.
+        fitted.predict(fitted.runs.inputs.box.encode(fitted.runs.inputs.middle[None]), len(fitted.runs.levels) - 1)
+    except KeyError as error:
+        raise _damaged(name, f"the part {error} is missing") from error
+    except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
+        raise _damaged(name, f"a part is missing or does not fit ({error})") from error
+    return fitted
+
+
+def _damaged(name: str, fault: str) -> ValueError:
+    return ValueError(f"{name} is damaged: {fault}. Restore it from a copy, or fit the surrogate again.")
+
+
+def _check_parts(content: dict[str, Any]) -> None:
+    """Files without a checksum must at least be whole. These are the gaps that would change predictions in silence."""
+    inputs = content["inputs"]
+    if len(inputs["names"]) != len(inputs["variables"]) + len(inputs["constants"]):
+        raise ValueError("the lists of inputs differ in length")
+    levels = content["levels"]
+    _check_lengths("levels", [levels, content["numbers"], content["lacking"], content["recipe"]["fidelities"]])
+    _check_lengths("runs", content["data"].values())
+    if content["recipe"]["kind"] != "auto":
+        if content["version"] > 1 and "warp" not in content:
+            raise KeyError("warp")
+        return
+    _check_lengths("levels", [levels, content["model"]])
+    if ("condensed" in content) != (content["model"][0].get("scatter") is not None):
+        raise KeyError("scatter" if "condensed" in content else "condensed")
+    for level in content["model"]:
+        _check_level(level)
+
+
+def _check_level(level: dict[str, Any]) -> None:
+    if not level["draws"] or MEMBERS % len(level["draws"]):
+        raise ValueError("a level lacks draws")
+    fits = [level["best"], *level["draws"]]
+    for kernel in {fit["kernel"] for fit in fits}:
+        _check_lengths("hyperparameters", [fit["theta"] for fit in fits if fit["kernel"] == kernel])
+    _check_lengths("links", [fit["rho"] for fit in fits])
+    _check_lengths("scales", [part for part in level["frame"].values() if isinstance(part, list)])
+    if missing := [field.name for field in fields(Prior) if field.name not in level["prior"]]:
+        raise KeyError(missing[0])
+    precision = level["prior"]["precision"] or []
+    _check_lengths("priors", [precision, *precision])
+
+
+def _check_lengths(what: str, lists: Iterable[Sized]) -> None:
+    if len(set(map(len, lists))) > 1:
+        raise ValueError(f"the lists of {what} differ in length")
 
 
 def _from_content(content: dict[str, Any]) -> FittedRuns:

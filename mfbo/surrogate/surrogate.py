@@ -164,7 +164,7 @@ class Surrogate:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Surrogate":
-        """Read a file from `save`. It runs no code from the file."""
+        """Read a file from `save`. It runs no code from the file, and refuses one that has changed."""
         return surrogate_of(files.from_text(Path(path).read_bytes(), str(path)))
 
     def __repr__(self) -> str:

@@ -35,7 +35,7 @@ def test_a_saved_surrogate_predicts_the_same_in_a_new_process(surrogate, tmp_pat
     assert [path.name for path in tmp_path.iterdir()] == ["saved.json"]
 
 
-@pytest.mark.parametrize("name", ["v1", "v2-histories", "v2-condensed"])
+@pytest.mark.parametrize("name", ["v1", "v2-histories", "v2-condensed", "v3"])
 def test_a_stored_surrogate_predicts_what_it_did_when_it_was_saved(name):
     saved = mfbo.Surrogate.load(FIXTURES / f"surrogate-{name}.json")
     expected = json.loads((FIXTURES / f"surrogate-{name}-predictions.json").read_text())
@@ -48,7 +48,10 @@ def test_a_stored_surrogate_predicts_what_it_did_when_it_was_saved(name):
     [
         (lambda text: text[:-50], "cut short"),
         (lambda text: b"\x80\x04pickle", "not a saved surrogate"),
-        (lambda text: text.replace(b'"version": 2', b'"version": 99'), "Upgrade mfbo"),
+        (lambda text: text.replace(b'"version": 3', b'"version": 99'), "Upgrade mfbo"),
+        (lambda text: text.replace(b'"version": 3', b'"version": 2'), "checksum"),
+        (lambda text: text.replace(b'"checksum"', b'"check"'), "checksum"),
+        (lambda text: text.replace(b'"y": [1.0', b'"y": [2.0', 1), "has changed since it was saved"),
         (lambda text: text.replace(b'"theta"', b'"thota"'), "damaged"),
     ],
 )
@@ -58,6 +61,41 @@ def test_files_that_cannot_be_used(surrogate, tmp_path, spoil, message):
     path.write_bytes(spoil(path.read_bytes()))
     with pytest.raises(ValueError, match=message):
         mfbo.Surrogate.load(path)
+
+
+def test_a_file_that_was_only_laid_out_anew_still_loads(surrogate, tmp_path):
+    path = tmp_path / "saved.json"
+    surrogate.save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()), indent=2), newline="\r\n")
+    np.testing.assert_allclose(mfbo.Surrogate.load(path).predict(NEW), surrogate.predict(NEW), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [
+        ("v1", ["model", 1]),
+        ("v1", ["model", 0, "draws", 5]),
+        ("v1", ["model", 0, "draws", 5, "theta", 0]),
+        ("v1", ["model", 1, "prior", "shape"]),
+        ("v1", ["data", "y", 0]),
+        ("v1", ["inputs", "variables", 1]),
+        ("v2-histories", ["warp"]),
+        ("v2-histories", ["levels", 0]),
+        ("v2-condensed", ["condensed"]),
+        ("v2-condensed", ["model", 0, "scatter"]),
+        ("v2-condensed", ["model", 1, "frame", "width", 1]),
+        ("v3", ["model", 1]),
+    ],
+    ids=str,
+)
+def test_a_missing_part_is_reported_on_loading(name, place, tmp_path):
+    content = holder = json.loads((FIXTURES / f"surrogate-{name}.json").read_text())
+    for key in place[:-1]:
+        holder = holder[key]
+    del holder[place[-1]]
+    (tmp_path / "saved.json").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match=r"saved.json is damaged: .* fit the surrogate again"):
+        mfbo.Surrogate.load(tmp_path / "saved.json")
 
 
 @pytest.mark.parametrize("maximize", [False, True])
