@@ -17,10 +17,26 @@ def scores_of(problem: Problem, runs: Sequence[Run]) -> Array:
 
 def non_dominated(scores: Array) -> list[int]:
     """The rows that no other beats in one objective and matches in all, from the best in the first objective on."""
+    order = np.lexsort(-scores.T[::-1]).tolist()
+    if scores.shape[1] == 2 and np.isfinite(scores).all():
+        return _front_of_two(scores.tolist(), order)
     kept: list[int] = []
-    for row in np.lexsort(-scores.T[::-1]).tolist():
-        others = scores[kept]
-        if not ((others >= scores[row]).all(1) & (others > scores[row]).any(1)).any():
+    front = np.empty(scores.shape, order="F")  # by column, since each objective is compared in turn
+    for row in order:
+        others = front[: len(kept)]
+        as_good = others[(others >= scores[row]).all(1)]
+        if not (as_good > scores[row]).any():
+            front[len(kept)] = scores[row]
+            kept.append(row)
+    return kept
+
+
+def _front_of_two(scores: list[list[float]], order: list[int]) -> list[int]:
+    """In the `order` of the first objective, a row joins the front if it is the best so far in the second."""
+    kept = order[:1]
+    for row in order[1:]:
+        last = scores[kept[-1]]
+        if scores[row][1] > last[1] or scores[row] == last:
             kept.append(row)
     return kept
 

@@ -80,9 +80,11 @@ def export(arguments: Namespace) -> Reply:
     snapshot = Ledger.open(arguments.campaign).snapshot()
     if arguments.output is not None:
         check_output(arguments.output)
-    front, data = snapshot.front_seen, list(map(plain, snapshot.runs))
+    front = snapshot.front_seen
+    data = list(map(plain, snapshot.runs))
     if len(snapshot.problem.objectives) > 1:
-        data = [each | {"pareto": each["id"] in {run.id for run in front}} for each in data]
+        on_front = {run.id for run in front}
+        data = [each | {"pareto": each["id"] in on_front} for each in data]
     return deliver(arguments, columns_of(snapshot.problem, snapshot.runs, front), data, "runs")
 
 
