@@ -1,24 +1,27 @@
 """The commands that bring runs in, and write tables and pictures out. Each docstring is the command's help."""
 
 import json
+import warnings
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mfbo.campaign.frames import columns_of
 from mfbo.campaign.ledger import MAX_RUNS, Ledger
 from mfbo.campaign.records import Row, plain
 from mfbo.campaign.result import Result
 from mfbo.campaign.settings import Problem
 from mfbo.campaign.store import is_database
+from mfbo.cli.exported_tables import exported_columns, is_json, sheet_of_json
 from mfbo.cli.replies import Reply, counted
 from mfbo.cli.run_tables import Reading, expected_columns, read_runs, warn_of_outsiders
 from mfbo.cli.values import dialect_of
 from mfbo.tables.internal import as_csv, read_sheet, write_table, write_whole
 
 PLOTS = ("progress", "levels", "cross-validation", "importance", "slices", "histories", "front")
+MEGABYTES = 200
+"""The limit of `add`. An export with long histories is much larger than other tables of runs."""
 
 
 def add(arguments: Namespace) -> Reply:
@@ -26,7 +29,10 @@ def add(arguments: Namespace) -> Reply:
     ledger = Ledger.open(arguments.campaign)
     snapshot = ledger.snapshot()
     problem = snapshot.problem
-    sheet = read_sheet(arguments.runs, dialect_of(arguments), expected_columns(problem), MAX_RUNS)
+    if is_json(arguments.runs):
+        sheet = sheet_of_json(problem, arguments.runs, MEGABYTES)
+    else:
+        sheet = read_sheet(arguments.runs, dialect_of(arguments), expected_columns(problem), MAX_RUNS, MEGABYTES)
     table = read_runs(problem, sheet, Reading(arguments.level, arguments.charge, arguments.extra))
 
     def key(row: Row) -> tuple:  # to the digits that a spreadsheet keeps
@@ -85,7 +91,10 @@ def export(arguments: Namespace) -> Reply:
     if len(snapshot.problem.objectives) > 1:
         on_front = {run.id for run in front}
         data = [each | {"pareto": each["id"] in on_front} for each in data]
-    return deliver(arguments, columns_of(snapshot.problem, snapshot.runs, front), data, "runs")
+    reply = deliver(arguments, exported_columns(snapshot.problem, snapshot.runs, front), data, "runs")
+    if arguments.output is not None and arguments.output.stat().st_size > MEGABYTES * 2**20:
+        warnings.warn(f"{arguments.output} is larger than the {MEGABYTES} MB that `mfbo add` reads.", stacklevel=1)
+    return reply
 
 
 def plot(arguments: Namespace) -> Reply:

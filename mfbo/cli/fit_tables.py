@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mfbo.cli.exported_tables import Exported, as_exported
 from mfbo.solver.histories import files_of, read_series
 from mfbo.tables.internal import Sheet, Status, Table, find, fold, is_failure, is_label, looks_numeric
 
@@ -26,11 +27,8 @@ def levels_of(
 ) -> Levels:
     """`sheets` are named after their files. A single one may hold all the levels."""
     top = list(sheets.values())[-1]
-    status = Status(top, "status", [*(inputs or ()), *filter(None, [target])]).columns
-    skipped_columns = {*status, _level_column(top, [*(inputs or ()), *filter(None, [target])])}
-    exported = {"status", "cost", "reason"} <= set(top.names)  # by `mfbo export`, which lists all else from `cost` on
-    listed = top.names[: top.names.index("cost")] if exported else top.names
-    names = [name for at, name in enumerate(listed) if name and at not in skipped_columns]
+    exported = as_exported(top)
+    names = _candidates(top, [*(inputs or ()), *filter(None, [target])])
     for name in [*filter(None, [target]), *(inputs or ()), *ignore]:
         if top.header_line and top.column(name) is None:
             raise top.lacks(name, "Correct the option.")
@@ -38,7 +36,8 @@ def levels_of(
     names = [name for name in names if top.names.index(name) not in ignored]
     if not names:
         raise ValueError(f"{top.title}, line {top.header_line}: there are no columns left to learn from.")
-    target = target or names[-1]
+    outputs = [] if exported is None else _exported_outputs(top, exported, target, warn=inputs is None and not ignore)
+    target = target or next((name for name in outputs if name in names), names[-1])
     kept = {name: _finished(sheet, target, inputs or []) for name, sheet in sheets.items()}
     skipped = sum(len(sheets[name].rows) - len(sheet.rows) for name, sheet in kept.items())
     one_for_all = len(kept) == 1 and _level_column(top, inputs or []) is not None
@@ -46,7 +45,9 @@ def levels_of(
     if inputs is None:
         others = {name: top.names.index(name) for name in names if top.names.index(name) != _position(top, target)}
         best = list(parts.values())[-1].only(others | {target: _position(top, target) or 0}).table()
-        inputs = [name for name in others if name in best.columns and not is_label(name, best)]
+        inputs = [name for name in others if name in best.columns and name not in outputs]
+        if exported is None:  # an export has its labels elsewhere
+            inputs = [name for name in inputs if not is_label(name, best)]
     if parts is kept and order is not None:
         if len(order) != len(kept):
             raise ValueError(f"--levels has {len(order)} names for {len(kept)} tables.")
@@ -56,6 +57,39 @@ def levels_of(
     _warn_of_outputs(list(tables.values()), inputs)
     used = {_position(top, name) for name in [*inputs, target]}
     return Levels(tables, target, skipped, [name for name in names if top.names.index(name) not in used])
+
+
+def _candidates(sheet: Sheet, wanted: list[str]) -> list[str]:
+    """The columns that may be inputs or the output."""
+    if exported := as_exported(sheet):
+        return [sheet.names[at] for at in exported.measured]
+    skipped = {*_status(sheet, wanted).columns, _level_column(sheet, wanted)}
+    trimmed_export = {"status", "cost", "reason"} <= set(sheet.names)  # which lists all else from `cost` on
+    listed = sheet.names[: sheet.names.index("cost")] if trimmed_export else sheet.names
+    return [name for at, name in enumerate(listed) if name and at not in skipped]
+
+
+def _exported_outputs(sheet: Sheet, exported: Exported, target: str | None, warn: bool) -> list[str]:
+    """An export of mfbo 0.2.0 does not name its outputs. They come last, and are empty where a run has failed."""
+    if exported.outputs:
+        return [sheet.names[at] for at in exported.outputs]
+    with_gaps = [at for at in exported.measured if not all(cells[at] for _, cells in sheet.rows)]
+    known = [at for at in exported.measured if at in with_gaps or (target and at == _position(sheet, target))]
+    first = min(known, default=exported.measured.stop - 1)
+    outputs = sheet.names[first : exported.measured.stop]
+    has_empty_run = any(not any(cells[first : exported.measured.stop]) for _, cells in sheet.rows)
+    if warn and not has_empty_run and first > exported.measured.start + 1:
+        warnings.warn(
+            f"{sheet.title} does not name its outputs, so all columns before {outputs[0]} are taken for inputs. If "
+            "one is an output, give --inputs, or export the campaign again.",
+            stacklevel=1,
+        )
+    return outputs
+
+
+def _status(sheet: Sheet, taken: list[str]) -> Status:
+    exported = as_exported(sheet)
+    return Status(sheet, "status", taken, only=exported.status if exported else None)
 
 
 def _position(sheet: Sheet, name: str) -> int | None:
@@ -69,7 +103,7 @@ def _finished(sheet: Sheet, target: str, inputs: list[str]) -> Sheet:
     """Without the rows of failed and pending runs."""
     if (at := _position(sheet, target)) is None:
         raise sheet.lacks(target, "Every table needs the output.")
-    status, rows = Status(sheet, "status", [*inputs, target]), []
+    status, rows = _status(sheet, [*inputs, target]), []
     for line, cells in sheet.rows:
         try:
             verdict = status.of(cells)[0]
@@ -84,6 +118,8 @@ def _finished(sheet: Sheet, target: str, inputs: list[str]) -> Sheet:
 
 
 def _level_column(sheet: Sheet, inputs: list[str]) -> int | None:
+    if exported := as_exported(sheet):
+        return exported.level
     found = [sheet.column(name) for name in ("level", "fidelity") if name not in inputs]
     return next((at for at in found if at is not None), None)
 

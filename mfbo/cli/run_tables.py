@@ -10,6 +10,7 @@ from mfbo.campaign.frames import label_columns, own_columns
 from mfbo.campaign.ledger import added_row, outside_note
 from mfbo.campaign.records import Row
 from mfbo.campaign.settings import Problem
+from mfbo.cli.exported_tables import as_exported
 from mfbo.cli.values import position_of, value_of
 from mfbo.designs.internal import Categorical, Pool, is_constant
 from mfbo.tables.internal import Sheet, Status, is_blank, is_failure, looks_numeric, parse_number
@@ -73,11 +74,12 @@ class _Reader:
         lacks_level = self._own["level"] not in self._at and reading.level is None and problem.top
         if lacks_level and "fidelity" not in taken and (at := sheet.column("fidelity")) is not None:
             self._at[self._own["level"]] = at
-        self._status = Status(sheet, self._own["status"], taken)
+        self._exported = exported = as_exported(sheet)
+        self._status = Status(sheet, self._own["status"], taken, only=exported.status if exported else None)
         self._by_label = self._candidates_by_label()
         self._check_header()
         labels = [sheet.column(name) for name in label_columns(problem).values()]
-        used = {*self._at.values(), *self._status.columns, *labels}
+        used = {*self._at.values(), *self._status.columns, *labels, exported.list_of_outputs if exported else None}
         others = {name: at for at, name in enumerate(sheet.names) if name and at not in used}
         self._extra, self.ignored = (others, []) if reading.extra else ({}, list(others))
         words = [name for name, each in problem.space.named.items() if isinstance(each, Categorical)]
@@ -115,7 +117,7 @@ class _Reader:
             raise sheet.lacks(level, "Add it, or give --level.")
         if level in self._at and self._reading.level is not None:
             raise ValueError(f"{sheet.title} has a level column. Leave out --level.")
-        if not sheet.rows:
+        if not sheet.rows and not self._exported:
             raise ValueError(f"{sheet.title} has no runs below its header on line {sheet.header_line}.")
 
     def _cell(self, cells: Sequence[str], name: str) -> str:

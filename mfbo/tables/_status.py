@@ -29,14 +29,19 @@ def is_failure(cell: str) -> bool:
 
 
 class Status:
-    """The columns of a sheet that say how runs ended. `name` is the usual one, and `taken` are inputs and outputs."""
+    """The columns of a sheet that say how runs ended. `name` is the usual one, and `taken` are inputs and outputs.
 
-    def __init__(self, sheet: Sheet, name: str, taken: list[str]) -> None:
+    Where one column is known to be the `only` verdict, one such as `converged` is a solver's output like any other.
+    """
+
+    def __init__(self, sheet: Sheet, name: str, taken: list[str], only: int | None = None) -> None:
         def among(names: Iterable[str]) -> dict[str, int]:
+            if only is not None:
+                return {}
             free = [each for each in names if fold(each) not in map(fold, taken)]
             return {each: at for each in free if (at := sheet.column(each, taken)) is not None}
 
-        self._words = among([name])
+        self._words = among([name]) if only is None else {name: only}
         for other, at in among(OTHER_NAMES).items():  # such a column may as well be about something else
             if any(fold(cells[at]) in WORDS for _, cells in sheet.rows):
                 self._words[other] = at

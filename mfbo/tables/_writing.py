@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 import stat
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,7 +11,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from mfbo.tables._text import guard
+from mfbo.tables._text import guard, unguard
 
 DELIMITED = {".csv": ",", ".tsv": "\t", ".txt": ",", "": ","}
 Columns = Mapping[str, Sequence[Any]]
@@ -21,9 +22,14 @@ def _rows(columns: Columns) -> list[list[Any]]:
     return [[cell.isoformat() if isinstance(cell, datetime) else cell for cell in row] for row in rows]
 
 
+def _as_cell(text: str) -> str:
+    """The csv module does not quote a lone carriage return, which would start a new row that has no guard."""
+    return guard(re.sub(r"\r\n?", "\n", text))
+
+
 def as_csv(columns: Columns, delimiter: str = ",") -> str:
     text = io.StringIO()
-    guarded = ([guard(cell) if isinstance(cell, str) else cell for cell in row] for row in _rows(columns))
+    guarded = ([_as_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in _rows(columns))
     csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(guarded)
     return text.getvalue()
 
@@ -41,6 +47,8 @@ def _as_workbook(columns: Columns) -> bytes:
         sheet = book.add_worksheet()
         for number, row in enumerate(_rows(columns)):
             for position, cell in enumerate(row):
+                if isinstance(cell, str) and unguard(cell) != cell:  # a reader would take off its own apostrophe
+                    cell = guard(cell)
                 if (sheet.write_string if isinstance(cell, str) else sheet.write)(number, position, cell):
                     raise ValueError(f"Row {number + 1} has more than a workbook can hold. Write CSV instead.")
     return content.getvalue()
