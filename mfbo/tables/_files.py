@@ -43,6 +43,7 @@ def read_table(
 
     The result can be given to `candidates=`, `Surrogate.fit` or a data frame's constructor. Numbers come as floats,
     with NaN for an empty cell. Units are left out of the names, and columns without a header are `x0`, `x1`, ...
+    Text among a column's numbers stays as it is, with a warning that names its line.
 
     Args:
         path: A file of at most 20 MB.
@@ -57,9 +58,13 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', got {decimal!r}.")
     try:
-        return read_sheet(Path(path), Dialect(encoding, decimal, sheet)).table().columns
+        found = read_sheet(Path(path), Dialect(encoding, decimal, sheet))
+        table = found.table()
     except ValueError as error:
         raise ValueError(re.sub(r"--(encoding|decimal|sheet)\b", r"`\1`", str(error))) from None
+    for doubt in found.doubts(table):
+        warnings.warn(doubt, stacklevel=2)
+    return table.columns
 
 
 def read_sheet(

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,12 @@ import numpy as np
 from mfbo.tables._columns import Table
 from mfbo.tables._header import matches, split_unit
 from mfbo.tables._numbers import decimal_mark, is_blank, looks_numeric, parse_number
+
+DIGITS = r"\d*[.,]?\d+([eE][-+]?\d+)?"
+NEARLY_A_NUMBER = re.compile(
+    rf"\({DIGITS}\)|{DIGITS} ?[-+\u2212%*]|[<>~\u2248\u2013$\u20ac\xa3] ?-?{DIGITS}|-?\d+[.,]\d+ ?[^\W\d][\w/^]{{0,5}}"
+)
+"""As accountants and people write them: (0.5), 0.5-, 5%, <0.1 or 1.5 mm."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,18 @@ class Sheet:
             names[i] or f"Unnamed: {i}": self._values(i, mark) if i in measured else self._words(i) for i in used
         }
         return Table(self.title, columns, bool(self.header_line), lines=[line for line, _ in self.rows])
+
+    def doubts(self, table: Table) -> Iterator[str]:
+        """A warning for each column of this sheet's `table` that seems to be of numbers, and has turned to text."""
+        for name, values in table.columns.items():
+            if values.dtype == float:
+                continue
+            cells = values.tolist()
+            kept_numbers = any(isinstance(cell, float) for cell in cells)
+            for row, cell in enumerate(cells):
+                if isinstance(cell, str) and (kept_numbers or NEARLY_A_NUMBER.fullmatch(cell)):
+                    yield f"{table.place(name, row)}: {cell[:40]!r} is not a number, so the column holds text."
+                    break
 
     def _mostly_numbers(self, column: int) -> bool:
         """Codes such as 007 are text."""
