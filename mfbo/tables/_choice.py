@@ -10,6 +10,7 @@ from mfbo.tables._prose import is_remark, without_numbers
 from mfbo.tables._records import SPACES
 
 MOST_LISTED = 12
+MOST_TABLES = 200
 
 
 def chosen_table(blocks: list[Block], text: str | None, expected: Sequence[str]) -> Block:
@@ -19,16 +20,14 @@ def chosen_table(blocks: list[Block], text: str | None, expected: Sequence[str])
         ValueError: With a list of the tables, if that leaves none or several.
     """
     blocks = _with_continuations(blocks)
-    tables = candidates = _tables(blocks)
-    if text is not None:
-        candidates = _tables(_headed_by(text, blocks))
+    headed = blocks if text is None else _headed_by(text, blocks)
+    candidates = _tables(headed or blocks)
+    if not headed:
         # One `--sheet` serves all the files of a command, and a plain table among workbooks has no use for it.
-        is_plain = len(tables) == 1 and (tables[0].delimiter != SPACES or not tables[0].title)
-        if not candidates and is_plain:
-            return tables[0]
-        if not candidates:
-            raise _unclear(f"no table has {text!r} in its title or header", tables)
-    if len(candidates) == 1 and (text is not None or len(tables) == 1):
+        is_plain = len(candidates) == 1 and (candidates[0].delimiter != SPACES or not candidates[0].title)
+        if not is_plain:
+            raise _unclear(f"no table has {text!r} in its title or header", candidates)
+    if len(candidates) == 1:
         return candidates[0]
     named = _named(candidates, expected)
     if len(named) == 1 and not named[0].may_go_on:
@@ -36,7 +35,7 @@ def chosen_table(blocks: list[Block], text: str | None, expected: Sequence[str])
     raise _unclear("it is not clear which table to read", named if len(named) > 1 else candidates)
 
 
-def _topics(block: Block) -> frozenset[str]:
+def topics_of(block: Block) -> frozenset[str]:
     """What its title says, apart from times, counts and remarks on the program's progress."""
     return frozenset(without_numbers(line) for line in block.title if not is_remark(line))
 
@@ -52,7 +51,7 @@ def _with_continuations(blocks: list[Block]) -> list[Block]:
     """A block that only repeats the header stands under the title of the block before it."""
     found = blocks[:1]
     for block in blocks[1:]:
-        continues = not _topics(block) and _same_columns(found[-1], block)
+        continues = not topics_of(block) and _same_columns(found[-1], block)
         found.append(replace(block, title=[*block.title, *found[-1].title[-MOST_LISTED:]]) if continues else block)
     return found
 
@@ -61,7 +60,7 @@ def _tables(blocks: list[Block]) -> list[Block]:
     """Blocks of the same columns are one table, unless their titles contradict each other."""
     groups: list[tuple[Block, set[frozenset[str]]]] = []
     for block in blocks:
-        topics = _topics(block)
+        topics = topics_of(block)
         for table, seen in groups:
             if _same_columns(table, block) and all(_agree(topics, other, bool(block.names)) for other in seen):
                 table.rows.extend(block.rows)
@@ -70,6 +69,8 @@ def _tables(blocks: list[Block]) -> list[Block]:
                 break
         else:
             groups.append((replace(block, rows=list(block.rows)), {topics}))
+        if len(groups) > MOST_TABLES:
+            raise _unclear(f"there are over {MOST_TABLES} different tables", [table for table, _ in groups])
     return [table for table, _ in groups]
 
 

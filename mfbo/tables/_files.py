@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mfbo.tables._block import Block
-from mfbo.tables._choice import chosen_table
+from mfbo.tables._choice import chosen_table, topics_of
 from mfbo.tables._header import split_unit
 from mfbo.tables._layout import plain_layout
 from mfbo.tables._programs import blocks_of_program
@@ -120,10 +120,12 @@ def _drop_unfinished_row(blocks: list[Block], last_line: int) -> None:
     block = blocks[-1]
     if not block.rows or block.rows[-1].line != last_line:
         return
-    if len(block.rows) == 1 and len(blocks) > 1 and block.rows[0].width < max(each.width for each in blocks):
-        blocks.pop()  # half a row is all there is to tell which table it is of
-    elif block.rows[-1].width < block.width:
+    # Where the first row sets a block's width, only an earlier block of the same kind shows that it is short.
+    alike = [each for each in blocks if topics_of(each) == topics_of(block)] if len(block.rows) == 1 else [block]
+    if block.rows[-1].width < max(each.width for each in alike):
         block.rows.pop()
+    if not block.rows and len(blocks) > 1:
+        blocks.pop()
 
 
 def _warn_if_cut_off(block: Block, name: str) -> None:

@@ -72,8 +72,9 @@ def best_header(early: Sequence[Record], expected: Sequence[str], spaced: bool) 
         below = [j for j in sample if j > k]
         names = names_for(record, early[below[0]].width) if spaced and below else record.cells[: record.width]
         known = count_known(names, expected) if numbers[k] < record.width or not k else 0
-        is_setting = (spaced or record.comment) and is_statement(record.text)
-        if is_setting or (any(map(looks_numeric, names)) and not known):
+        if (spaced or record.comment) and is_setting(record):
+            continue
+        if any(map(looks_numeric, names)) and not known:
             continue
         narrower = [j for j in below if early[j].width <= len(names)]
         exact = sum(numbers[j] for j in narrower if len(names) <= len(early[j].cells))
@@ -91,6 +92,16 @@ def best_header(early: Sequence[Record], expected: Sequence[str], spaced: bool) 
     best = max(found, key=lambda each: each.score)
     first = next(record for record in early if record.cells == best.record.cells)  # a restart writes it again
     return Candidate(best.score, first)
+
+
+def is_setting(record: Record) -> bool:
+    """Such as `Mach = 0.3` or `# Re=1e5 Ma=0.3`. In `alpha Re=1e5 Re=2e5`, the equals signs are part of names."""
+    if not is_statement(record.text):
+        return False
+    cells = record.cells[: record.width]
+    if record.numbers or len(cells) == 1 or any(cell.endswith((":", "=")) for cell in cells):
+        return True
+    return record.comment and all("=" in cell or ":" in cell for cell in cells)
 
 
 def count_known(names: Sequence[str], expected: Sequence[str]) -> int:

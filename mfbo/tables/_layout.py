@@ -5,7 +5,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from mfbo.tables._header import HEADER_WITHIN, SAMPLED, Candidate, best_header, names_for
+from mfbo.tables._header import HEADER_WITHIN, SAMPLED, Candidate, best_header, is_setting, names_for
 from mfbo.tables._numbers import looks_numeric
 from mfbo.tables._prose import is_statement, without_numbers
 from mfbo.tables._records import SPACES, Record, Source
@@ -72,6 +72,11 @@ def next_layout(source: Source, start: int, expected: Sequence[str]) -> Layout |
     """That of a further table, from line `start` on."""
     opening = _next_opening(source, start, source.last_line + 1, first=False)
     return None if opening is None else _layout_at(source, start, opening, expected)
+
+
+def first_row_among(title: list[Record]) -> Record | None:
+    """That of a short list of words and numbers under a header, which may be a table as well as settings."""
+    return next((row for at, row in enumerate(title) if row.others and _opens_table(title, at, first=False)), None)
 
 
 def _sample(
@@ -164,7 +169,7 @@ def _layout_at(source: Source, start: int, opening: Opening, expected: Sequence[
     first_row = opening.row
     stop = first_row.line + 1
     for row in _sample(source, opening.delimiter, first_row.line, None, most=SAMPLED):
-        if row.comment or not row.numbers or len(row.cells) != len(first_row.cells):
+        if row.comment or not row.numbers or (row.others and len(row.cells) != len(first_row.cells)):
             break
         stop = row.line + 1
     start_near = max(start, first_row.line - HEADER_WITHIN + 1)
@@ -177,7 +182,7 @@ def _layout_at(source: Source, start: int, opening: Opening, expected: Sequence[
 def _is_title(layout: Layout, opening: Opening, later: bool) -> bool:
     """Whether the best candidate for a header is rather the title of bare numbers."""
     header, row = layout.header, opening.row
-    if header is None or (is_statement(header.text) and not _has_names(layout)):
+    if header is None or (is_setting(header) and not _has_names(layout)):
         return True
     if layout.delimiter != SPACES or len(names_for(header, row.width)) == row.width:
         return False

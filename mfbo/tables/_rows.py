@@ -54,13 +54,14 @@ class Shape:
         """Whether it has names where this table has numbers, and numbers below them."""
         if record.numbers or following.width != record.width or not following.numbers:
             return False
-        names = self._under_numbers(record)[: record.width]
-        return all(is_word(name) for name in names if name) and (apart or sum(map(bool, names)) > 1)
+        names = list(filter(None, self._under_numbers(record)))
+        distinct = len(set(names)) == len(names)  # unlike `error, error`
+        return distinct and all(map(is_word, names)) and (apart or len(names) > 1)
 
     def _is_text_among_spaces(self, record: Record, following: Record | None) -> bool:
         cells = record.cells
         fits = len(cells) == self.width
-        misplaced = sum(map(is_word, self._under_numbers(record)))
+        misplaced = sum(map(is_word, set(self._under_numbers(record))))
         if not any(map(is_word, cells)) or (fits and not misplaced):
             return False
         if looks_numeric(cells[0]):  # such as `200 iterations done`

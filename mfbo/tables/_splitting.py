@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 
 from mfbo.tables._block import Block
 from mfbo.tables._header import count_known, has_units_row, is_units, names_for
-from mfbo.tables._layout import Layout, first_layout, next_layout
+from mfbo.tables._layout import Layout, first_layout, first_row_among, next_layout
 from mfbo.tables._prose import INTERRUPTION, SUMMARY, is_remark, is_statement, is_word
 from mfbo.tables._records import SPACES, Record, Source
 from mfbo.tables._rows import Shape
@@ -23,9 +23,15 @@ def blocks_of(source: Source, name: str, expected: Sequence[str], most_rows: int
     reader = _BlockReader(source, layout, title, most_rows)
     _check_preamble(title, reader.block)
     _check_rival_header(source, reader.block, expected)
+    if not count_known(reader.block.names, expected) and (row := first_row_among(title)):
+        warnings.warn(
+            f"{name}, line {row.line}: this is taken for a setting, and the table is read from line {layout.line} on.",
+            stacklevel=2,
+        )
     blocks = [reader.block]
     while (end := reader.end) is not None:
-        following = next_layout(source, end, [*expected, *reader.block.names])
+        # A few of the last names suffice to know a repeated header, even one with numbers among its names.
+        following = next_layout(source, end, [*expected, *reader.block.names[:5]])
         between = list(source.records(reader.block.delimiter, end, following.line if following else None))
         reader.check_left_out(between)
         if following is None:
@@ -90,10 +96,11 @@ class _BlockReader:
         """A restarted solver writes its header again, and its row of units."""
         if self._header is None:
             return False
-        if record.cells[: record.width] == self._header.cells[: self._header.width]:
+        header = self._header
+        if record.cells[0] == header.cells[0] and record.cells[: record.width] == header.cells[: header.width]:
             return True
         rows = self.block.rows
-        return len(rows) > 1 and record.cells == rows[0].cells and has_units_row(rows)
+        return len(rows) > 1 and record.cells == rows[0].cells and bool(self._shape.numeric) and has_units_row(rows)
 
     def _is_setting_above_rows(self, record: Record) -> bool:
         return not self._shape.numeric and record.width != self.block.width and is_statement(record.text)
@@ -194,4 +201,5 @@ def _may_continue(source: Source, block: Block, following: Block) -> bool:
     if set(following.names) & set(block.names):
         return False
     apart = bool(block.rows) and following.header_line > block.rows[-1].line + 1
-    return not apart or bool(SENTENCE.fullmatch(" ".join(following.names)))
+    has_labels = bool(block.rows and block.rows[0].others)  # then a row may be all words
+    return not apart or has_labels or bool(SENTENCE.fullmatch(" ".join(following.names)))

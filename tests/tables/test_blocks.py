@@ -45,7 +45,7 @@ def test_a_repeated_header_loses_no_rows(write, header, lengths):
         "Wing study\n\na~b\n1~2\nRestarting\na~b\n3~4\n5~6\n",
         "Step 1\na~b\n1~2\nStep 2\na~b\n3~4\n5~6\n",
         "# Started Mon Mar 3 10:15\n# a~b\n1~2\n# Started Tue Mar 4 09:00\n# a~b\n3~4\n5~6\n",
-        "Operator~Kim~Lee\nArea~1.5~m2\nSpeed~20~m/s\n\na~b\n1~2\n3~4\n5~6\n",
+        "Area~1.5\nSpeed~20\n\na~b\n1~2\n3~4\n5~6\n",
         "# a setting\n" * 300 + "a~b\n1~2\n3~4\n5~6\n",
     ],
     ids=lambda text: text[-40:],
@@ -60,6 +60,26 @@ def test_bare_numbers_under_a_repeated_title(write):
 
 def test_a_first_row_without_numbers_is_no_header(write):
     assert columns(write("skin~drag\nwood~diverged\nsteel~2\nglass~3\n"))["drag"] == ["diverged", 2, 3]
+
+
+def test_settings_that_may_be_a_table_get_a_warning_unless_names_decide(write):
+    path = write("Operator~Kim\nArea~1.5\nSpeed~20\n\na~b~c\n1~2~3\n")
+    with pytest.warns(UserWarning, match="line 2: this is taken for a setting"):
+        assert columns(path) == {"a": [1], "b": [2], "c": [3]}
+    assert columns(path, ["a"])["a"] == [1]
+
+
+def test_names_with_equals_signs_are_a_header(write):
+    assert list(columns(write("alpha~Re=1e5~Re=2e5\n1~2~3\n4~5~6\n"))) == ["alpha", "Re=1e5", "Re=2e5"]
+
+
+def test_a_row_of_failures_is_no_header(write):
+    assert columns(write("skin~x~y\nwood~1~2\n\nsteel~error~error\nglass~3~4\n"))["x"] == [1, "error", 3]
+
+
+def test_first_rows_that_are_short_are_no_decimal_commas(tmp_path):
+    (tmp_path / "out").write_text("a,b,c\n1,2\n3,4\n5,6,7\n")
+    assert columns(tmp_path / "out")["b"] == [2, 4, 6]
 
 
 def test_a_row_of_totals_is_left_out_with_a_warning(write):

@@ -192,6 +192,13 @@ def test_calculix_tables_are_picked_by_title_or_by_column(write):
     assert columns(path, sheet="TIP and time 0.1000000E+01")["vy"] == [4e-3]
 
 
+def test_a_calculix_file_may_end_in_half_a_row(write):
+    cut = write(CALCULIX.partition(" -6.000000E-03")[0])
+    assert [cells[2] for _, cells in read_sheet(cut, Dialect(), ["vy"], growing=True).rows] == ["2.000000E-03"]
+    whole = write(CALCULIX.rstrip())
+    assert read_sheet(whole, Dialect(sheet="volume"), growing=True).rows == [(22, ["1.250000E+00"])]
+
+
 def test_calculix_sets_are_never_mixed(write):
     path = write(CALCULIX.replace("TIP and time  0.1", "TIP2 and time  0.1"))
     with pytest.raises(ValueError, match="which table"):

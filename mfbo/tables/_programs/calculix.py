@@ -8,7 +8,9 @@ from mfbo.tables._programs.stretches import stretches
 from mfbo.tables._prose import is_word
 from mfbo.tables._records import Record
 
-SIGN = re.compile(r"(?m)^ *[a-z][^\n]{0,200}for (set \S+|all contact elements) +and time|^ *\w( \w)+ {2,}.*O U T P U T")
+SIGN = re.compile(
+    r"(?m)^ *[a-z][^\n]{0,200}for (set \S+|all contact elements) +and time|(V A L U E|F A C T O R) +O U T P U T"
+)
 HEADING = re.compile(r"(?P<quantity>.+?) *for (set|all) .*?(?P<time>\S+)")
 LETTER_SPACED = re.compile(r"(?<=\b[A-Z]) (?=[A-Z]\b)")
 MODE = re.compile(r"E I G E N V A L U E +N U M B E R +(\d+)")
