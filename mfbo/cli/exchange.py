@@ -117,5 +117,5 @@ def report(arguments: Namespace) -> Reply:
     """Write one HTML page that explains the campaign, to open in a browser or to send to a colleague."""
     result = Result(Ledger.open(arguments.campaign).snapshot())
     output = arguments.output or arguments.campaign.with_suffix(".html")
-    result.report(output, title=arguments.title or arguments.campaign.stem)
+    result.report(output, title=arguments.title or arguments.campaign.stem, all_outputs=arguments.all_outputs)
     return Reply({"path": str(output)}, f"wrote {output}")

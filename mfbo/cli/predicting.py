@@ -93,14 +93,13 @@ def _surrogates(path: Path, wanted: list[str] | None, level: str | None) -> list
     snapshot = Ledger.open(path).snapshot()
     result, known = Result(snapshot), snapshot.numeric_outputs
     names = [known[position_of("--of", name, known)] for name in wanted] if wanted else snapshot.problem.outputs
-    found = {name: surrogate for name in names if (surrogate := result.surrogate_for(name)) is not None}
+    found = {name: model for name in names if (model := result.surrogate_for(name)) is not None}
     if not found or (wanted and set(found) != set(names)):
         lacking = next(name for name in names if name not in found)
         raise ValueError(f"{path} has no finished runs to predict from: none has reported {lacking}.")
-    for name, surrogate in found.items():
-        highest = contents(surrogate).runs.levels[-1]
-        if level is None and highest != snapshot.problem.levels[-1]:
-            warnings.warn(f"No top-level run has reported {name}, so it is predicted at level {highest}.", stacklevel=1)
+    reported = {name for run in result.history if run.level == snapshot.problem.top for name in run.outputs}
+    for name in (name for name in found if level is None and name not in reported):
+        warnings.warn(f"No top-level run has reported {name}, so its prediction rests on cheaper runs alone.", stacklevel=1)
     return list(found.values())
 
 

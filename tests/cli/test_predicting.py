@@ -110,7 +110,7 @@ def test_one_design_on_the_command_line_and_any_recorded_number(run):
     assert (row["span"], row["drag"], "mass" in row) == (0.4, pytest.approx(0.16, abs=0.01), False)
     (row,) = json.loads(run("predict w.db --of mass Skin=steel span=4e-1 --json")[1])
     assert (row["mass"], "drag" in row) == (pytest.approx(2.2, abs=0.01), False)
-    assert "predicted at level 0" in run("predict w.db span=0.4 skin=wood --of nodes")[2]
+    assert "cheaper runs alone" in run("predict w.db span=0.4 skin=wood --of nodes")[2]
 
 
 @pytest.mark.usefixtures("recorded")
