@@ -28,6 +28,8 @@ nav:
   - Guides:
       - docs/campaigns.md
       - docs/command-line.md
+      - docs/solver.md
+      - docs/running.md
       - docs/surrogate.md
       - docs/histories.md
       - docs/botorch.md
@@ -44,6 +46,7 @@ nav:
       - tutorials/5_botorch_loop.md
       - tutorials/6_openfoam_campaign.md
       - tutorials/7_two_objectives.md
+      - tutorials/calculix/README.md
       - tutorials/xfoil/README.md
       - tutorials/openfoam/README.md
   - Reference:
