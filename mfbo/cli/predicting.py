@@ -99,7 +99,9 @@ def _surrogates(path: Path, wanted: list[str] | None, level: str | None) -> list
         raise ValueError(f"{path} has no finished runs to predict from: none has reported {lacking}.")
     reported = {name for run in result.history if run.level == snapshot.problem.top for name in run.outputs}
     for name in (name for name in found if level is None and name not in reported):
-        warnings.warn(f"No top-level run has reported {name}, so its prediction rests on cheaper runs alone.", stacklevel=1)
+        warnings.warn(
+            f"No top-level run has reported {name}, so its prediction rests on cheaper runs alone.", stacklevel=1
+        )
     return list(found.values())
 
 
