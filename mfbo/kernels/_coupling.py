@@ -44,6 +44,7 @@ class Coupling:
                 ratios[slot, list(edge)] = 1, -1
         # Then a log scale changes what its output adds to its sources, and nothing else.
         self.separable = bool(ratios.any(1).all())
+        self.limits = limits  # on the size of each name's coefficient; infinite off a cycle
         self._bounded, self._ratios = torch.from_numpy(np.isfinite(limits)), torch.from_numpy(ratios)
         self._limits = torch.from_numpy(np.where(np.isfinite(limits), limits, 1.0))
 

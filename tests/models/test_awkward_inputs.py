@@ -169,11 +169,12 @@ def test_a_smooth_function_in_large_units_can_be_sampled_at_its_own_data(make):
     np.testing.assert_allclose(samples[:, : len(Y)] / 1e6, Y.expand(4, -1, -1), atol=1e-2)
 
 
-def test_a_cheap_level_that_ignores_some_inputs(make):
+@pytest.mark.parametrize("seed", range(10))
+def test_a_cheap_level_that_ignores_some_inputs(make, seed):
     def top(x):
         return forrester(x[:, 0]) + 2 * x[:, 1] + x[:, 2] ** 2
 
-    x, cheap = np.random.default_rng(0).random((212, 3)), np.c_[CHEAP, np.full((21, 2), 0.5)]
+    x, cheap = np.random.default_rng(seed).random((212, 3)), np.c_[CHEAP, np.full((21, 2), 0.5)]
     model = make(*stack((cheap, cheap_forrester(CHEAP)), (x[:12], top(x[:12])))).fit()
     assert np.std(moments(model, at(x[12:], 1))[0] - top(x[12:])) < 0.05
 

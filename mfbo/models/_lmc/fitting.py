@@ -11,10 +11,16 @@ from mfbo.kernels.internal import Coupling
 from mfbo.kriging.correlations import Array
 from mfbo.kriging.families import Family
 from mfbo.models._ar1.level import Solved
+from mfbo.models._lmc.hierarchy import hierarchy_start
 from mfbo.models._lmc.system import Hyper, Search, System
 
 Fit = tuple[Hyper, float]
 TOLERANCE = 5e-3
+
+
+def scale_factors(chain: Sequence[Solved]) -> list[float]:
+    """The `m - 1` values of rho in an AR1 fit, in standardised units."""
+    return [float(solved.system.rho_of(solved.regression)[0]) for solved in chain[1:]]
 
 
 def chain_start(
@@ -28,7 +34,7 @@ def chain_start(
         shifted = np.clip(hyper.theta + np.log(solved.level.frame.width / width), *families[-1].bounds.T)
         thetas.append(families[-1].start if families[-1].fixed else shifted)
     variances = np.array([solved.fitted.hyper.variance for solved in chain])
-    rho = [float(solved.system.rho_of(solved.regression)[0]) for solved in chain[1:]]
+    rho = scale_factors(chain)
     links = np.zeros(len(coupling.names))
     if not coupling.symmetric:
         for slot, name in enumerate(coupling.names):
@@ -76,16 +82,33 @@ def _race(system: System, starts: Sequence[Hyper], evaluations: int, keep: int, 
     return sorted(fits, key=lambda fit: fit[1])[:keep]
 
 
-def fit(system: System, chain: Hyper, choices: Sequence[Sequence[Family]], signs: Array) -> Hyper:
-    """The best hyperparameters found, from the AR1 fit and the `m x m` signs of the outputs' correlations."""
-    fits = _race(system, list(_starts(system, chain, choices, signs)), 12, keep=4, ranges=False)
+def _winner(system: System, starts: Sequence[Hyper]) -> list[Fit]:
+    """The best fit after three rounds with ever fewer starts, or none if all are singular."""
+    fits = _race(system, starts, 12, keep=4, ranges=False)
     for evaluations, keep in ((15, 2), (30, 1)):
         fits = _race(
             system, [hyper for hyper, loss in fits if loss < fits[0][1] + 10 + len(system.y) / 2], evaluations, keep
         )
+    return fits
+
+
+def fit(system: System, chain: Hyper, rho: Sequence[float], choices: Sequence[Sequence[Family]], signs: Array) -> Hyper:
+    """The best hyperparameters found.
+
+    Args:
+        system: The data and the structure, over `m` outputs.
+        chain: The AR1 fit, from `chain_start`.
+        rho: Its `m - 1` scale factors.
+        choices: The kernels that each latent process may have.
+        signs: The `m x m` signs of the outputs' correlations.
+    """
+    fits = _winner(system, list(_starts(system, chain, choices, signs)))
+    if system.coupling.feeds_back:
+        # This start runs alone. Its ranges are fitted already, so it would put out rivals that overtake it later.
+        fits += _winner(system, [hierarchy_start(system.coupling, chain, rho)])
     if not fits:
         raise NotPSDError("The covariance is singular at every starting value. Use noise='learn'.")
-    best = fits[0]
+    best = min(fits, key=lambda fit: fit[1])
     for k, among in enumerate(choices):
         for family in (each for each in among if each.name != best[0].families[k].name):
             thetas = best[0].thetas.copy()

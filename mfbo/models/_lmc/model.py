@@ -30,7 +30,7 @@ from mfbo.models._covariance import joint
 from mfbo.models._data import Observations, bounding_box, match_rows, used_inputs
 from mfbo.models._levelled import LevelledGP
 from mfbo.models._lmc.estimates import LMCEstimates, describe
-from mfbo.models._lmc.fitting import chain_start, fit
+from mfbo.models._lmc.fitting import chain_start, fit, scale_factors
 from mfbo.models._lmc.process import Mixture
 from mfbo.models._lmc.system import Hyper, System
 from mfbo.models._lmc.widening import at_each_level, common_factor, level_factors, scaled
@@ -144,7 +144,7 @@ class LMCGP(LevelledGP):
             count, means = len(chain), at_each_level(hierarchy, x, len(chain))[0]
             means -= means.mean(1, keepdims=True)
             system = replace(system, u=rounded(system.u), y=rounded(system.y))
-            hyper = fit(system, hyper, choices, np.where(means @ means.T < 0, -1.0, 1.0))
+            hyper = fit(system, hyper, scale_factors(chain), choices, np.where(means @ means.T < 0, -1.0, 1.0))
             factors = np.ones(count) if system.plain else level_factors(chain)
             if not system.plain and not self._coupling.separable:
                 probes = torch.from_numpy(centre + width * (qmc.Sobol(len(width), rng=0).random(128) - 0.5))
