@@ -44,8 +44,8 @@ def random_outcome(rng, problem, trial):
     outcome = {name: rng.choice([1.234, rng.gauss(0, 1) * 10 ** rng.randint(-120, 9)]) for name in names}
     if "checkpoints" in problem:
         outcome = {name: [rng.random() for _ in range(trial.stop - trial.start)] for name in names}
-    if trial.level or rng.random() < 0.5:
-        outcome |= {name: rng.gauss(0, 1) for name in problem.get("constraints", ())}
+    reported = trial.level or rng.random() < 0.5
+    outcome |= {name: rng.gauss(0, 1) if reported else None for name in problem.get("constraints", ())}
     return outcome | {name: rng.choice([False, 3, "failed", random_text(rng)]) for name in rng.sample(EXTRAS, 2)}
 
 
