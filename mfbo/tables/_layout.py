@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from mfbo.tables._header import HEADER_WITHIN, SAMPLED, Candidate, best_header, is_setting, names_for
@@ -74,9 +74,20 @@ def next_layout(source: Source, start: int, expected: Sequence[str]) -> Layout |
     return None if opening is None else _layout_at(source, start, opening, expected)
 
 
-def first_row_among(title: list[Record]) -> Record | None:
-    """That of a short list of words and numbers under a header, which may be a table as well as settings."""
-    return next((row for at, row in enumerate(title) if row.others and _opens_table(title, at, first=False)), None)
+def short_table_above(source: Source, layout: Layout) -> Opening | None:
+    """Words and numbers under a header, too few to have counted as the first table."""
+    title = _sample(source, layout.delimiter, 1, layout.line, most=None)
+    for at, row in enumerate(title):
+        if row.others and _opens_table(title, at, first=False):
+            return Opening(layout.delimiter, row)
+    for delimiter in source.delimiters:
+        if delimiter == layout.delimiter or delimiter.isspace():  # any sentence has spaces
+            continue
+        for header, row in pairwise(_sample(source, delimiter, 1, layout.line, most=None)):
+            is_row = row.numbers and not row.comment and not is_statement(row.text)
+            if is_row and not header.numbers and header.width == row.width > 1:
+                return Opening(delimiter, row)
+    return None
 
 
 def _sample(

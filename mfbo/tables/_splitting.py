@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 
 from mfbo.tables._block import Block
 from mfbo.tables._header import count_known, has_units_row, is_units, names_for
-from mfbo.tables._layout import Layout, first_layout, first_row_among, next_layout
+from mfbo.tables._layout import Layout, first_layout, next_layout, short_table_above
 from mfbo.tables._prose import INTERRUPTION, SUMMARY, is_remark, is_statement, is_word
 from mfbo.tables._records import SPACES, Record, Source
 from mfbo.tables._rows import Shape
@@ -23,11 +23,8 @@ def blocks_of(source: Source, name: str, expected: Sequence[str], most_rows: int
     reader = _BlockReader(source, layout, title, most_rows)
     _check_preamble(title, reader.block)
     _check_rival_header(source, reader.block, expected)
-    if not count_known(reader.block.names, expected) and (row := first_row_among(title)):
-        warnings.warn(
-            f"{name}, line {row.line}: this is taken for a setting, and the table is read from line {layout.line} on.",
-            stacklevel=2,
-        )
+    if not count_known(reader.block.names, expected):
+        _check_settings(source, layout, name)
     blocks = [reader.block]
     while (end := reader.end) is not None:
         # A few of the last names suffice to know a repeated header, even one with numbers among its names.
@@ -167,6 +164,19 @@ def _check_preamble(title: list[Record], block: Block) -> None:
                 f"line {record.line}: this looks like a row, but the table starts on line {block.line}. Move it, or "
                 "start it with #."
             )
+
+
+def _check_settings(source: Source, layout: Layout, name: str) -> None:
+    """A few words and numbers above a table are usually its settings. With another delimiter, that is unlikely."""
+    if (found := short_table_above(source, layout)) is None:
+        return
+    line = found.row.line
+    if found.delimiter != layout.delimiter:
+        raise ValueError(f"line {line}: this looks like a row of another table than that on line {layout.line}.")
+    warnings.warn(
+        f"{name}, line {line}: this is taken for a setting, and the table is read from line {layout.line} on.",
+        stacklevel=2,
+    )
 
 
 def _check_rival_header(source: Source, block: Block, expected: Sequence[str]) -> None:

@@ -69,6 +69,12 @@ def test_settings_that_may_be_a_table_get_a_warning_unless_names_decide(write):
     assert columns(path, ["a"])["a"] == [1]
 
 
+def test_a_short_table_with_another_delimiter_is_no_preamble(tmp_path):
+    (tmp_path / "out").write_text("skin;drag\nwood;1\n\nu v\n1 2\n3 4\n")
+    with pytest.raises(ValueError, match="line 2: this looks like a row of another table"):
+        read_table(tmp_path / "out")
+
+
 def test_names_with_equals_signs_are_a_header(write):
     assert list(columns(write("alpha~Re=1e5~Re=2e5\n1~2~3\n4~5~6\n"))) == ["alpha", "Re=1e5", "Re=2e5"]
 

@@ -99,8 +99,8 @@ def random_file(rng, layout, odd):
     """Its lines, and the columns that they hold. An `odd` file has text that may be taken for a header or a row."""
     names = rng.sample(NAMES, rng.randint(2, 5))
     label_at = rng.randrange(len(names)) if layout in WITH_LABELS and rng.random() < 0.3 else None
-    if layout == "workbook" and odd and label_at == 0:  # a closing word is then a true row, with empty cells
-        label_at = 1
+    if odd and layout == "workbook":  # among labels, any lone cell is a true row whose other cells are empty
+        label_at = None
     lines = list(rng.choice([[], rng.choice(ODD_PREAMBLES if odd else PREAMBLES)]))
     table = []
     for block in range(rng.choice([1, 1, 2, 3, 6])):
@@ -109,11 +109,14 @@ def random_file(rng, layout, odd):
             [rng.choice(LABELS) if at == label_at else random_cell(rng) for at in range(len(names))]
             for _ in range(length)
         ]
-        if block and odd and rng.random() < 0.5:
+        if block and odd and label_at != 0 and rng.random() < 0.5:
             lines += rng.choice(ODD_INTERRUPTIONS)
         lines += LAYOUTS[layout](names, rows)
         table += rows
-    lines += rng.choice([[], rng.choice(ODD_CLOSINGS if odd else CLOSINGS)])
+    closings = ODD_CLOSINGS if odd else CLOSINGS
+    if odd and label_at is not None:  # among labels, `Residual 1e-6` or a lone word is a true row
+        closings = [each for each in ODD_CLOSINGS if len(each) > 1 or each == ["Have a nice day"]]
+    lines += rng.choice([[], rng.choice(closings)])
     return lines, {name: [row[at] for row in table] for at, name in enumerate(names)}
 
 
