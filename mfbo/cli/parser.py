@@ -143,7 +143,7 @@ def _all_outputs(option: Option) -> None:
 def _dialect(option: Option) -> None:
     option("--encoding", help="of the files, if it is neither UTF-8, UTF-16 nor Windows-1252")
     option("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if a table leaves it open")
-    option("--sheet", help="of a workbook that has several")
+    option("--sheet", help="a workbook's sheet, or a piece of the title of one of a text file's tables")
 
 
 def _result(option: Option) -> None:
