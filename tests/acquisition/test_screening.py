@@ -60,3 +60,31 @@ def test_a_cheap_run_is_also_worth_what_it_shows_of_a_constraint(bounds, first, 
     masses /= masses.sum()
     exact = [best_ratio(gains, masses, [0.01, 1]), np.log(gains @ masses)]
     assert indices(first, 0.5, [0.01, 1], [(Pair(second), *bounds)]) == pytest.approx(exact, abs=0.08)
+
+
+class Ladder(Model):
+    """Standard normal levels with a given correlation between neighbours, and a noise variance at each."""
+
+    num_outputs = 1
+
+    def __init__(self, correlation, noises):
+        super().__init__()
+        self.correlation, self.noises = correlation, torch.tensor(noises, dtype=torch.float64)
+
+    def posterior(self, X, observation_noise=False, **options):
+        covariance = self.correlation ** (X[..., -1:] - X[..., -1:].mT).abs()
+        noise = torch.diag_embed(self.noises[X[..., -1].long()]) * observation_noise
+        return GPyTorchPosterior(MultivariateNormal(0 * X[..., 0], covariance + noise))
+
+
+@pytest.mark.parametrize("chained", [False, True])
+@pytest.mark.parametrize("noises", [[0, 0, 0], [1.5, 0.5, 0]])
+def test_noise_blurs_what_a_cheap_run_shows_and_a_chain_pays_for_every_later_level(noises, chained):
+    costs, z = [0.05, 0.8, 1], np.linspace(-8, 10, 20_000)
+    options = {"levels": [0, 1, 2], "X_observed": torch.tensor([[9.0, 2.0]]), "best_f": 1.0}
+    criterion = LogScreeningIndex(Ladder(0.95, noises), costs, chained, **options)
+    for level in (0, 1):
+        seen = 0.95 ** (2 - level) / np.sqrt(1 + noises[level])
+        rest = sum(costs[level + 1 :]) if chained else costs[-1]
+        exact = best_ratio(improvement(z, seen, 1.0), norm.pdf(z) * (z[1] - z[0]), [costs[level], rest])
+        assert criterion(torch.tensor([[[0.0, level]]]).double()).item() == pytest.approx(exact, abs=0.03)

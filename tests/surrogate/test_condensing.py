@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import mfbo
+from mfbo.models.internal import Observations
 from mfbo.surrogate import condensing, recipe
+from mfbo.surrogate.levels import Form, fit_level
+from mfbo.surrogate.warps import Identity
 from tests.helpers import rmse
 
 
@@ -42,3 +45,24 @@ def test_many_repeats_of_a_few_designs():
     x = rng.random((30, 2)).repeat(40, axis=0)
     surrogate = mfbo.Surrogate().fit(x, wave(x) + 0.2 * rng.normal(size=len(x)))
     assert rmse(surrogate.predict(x), wave(x)) < 1.5 * 0.2 / 40**0.5
+
+
+@pytest.mark.parametrize(("count", "noise"), [(10, 0.01), (20, 1.0)])
+def test_kriging_on_the_made_up_runs_gives_the_dense_fitc_mean(monkeypatch, count, noise):
+    """Few designs make FITC's correction matter, and much noise the sharpening. Each is held to a fifth of its size."""
+    monkeypatch.setattr(condensing, "CHUNK", 70)
+    rng = np.random.default_rng(0)
+    x, designs = rng.random((200, 2)), rng.random((count, 2))
+    data = Observations(x, np.zeros(200, dtype=int), wave(x) + 0.3 * np.abs(np.sin(15 * x[:, 0])), np.zeros(200))
+    fit = fit_level(data[:25], [], Form(Identity(), "linear"), ("matern52",), "none")
+    hyper, frame = fit.solved.fitted.hyper, fit.solved.level.frame
+    whole = hyper.family.matrix((np.vstack([designs, x]) - frame.centre) / frame.width, hyper.theta)[0]
+    K, cross, own = whole[:count, :count], whole[count:, :count], whole[count:, count:]
+    projected = cross @ np.linalg.solve(K, cross.T)
+    fitc = cross.T @ np.linalg.solve(projected + np.diag((own - projected).diagonal() + noise), data.y)
+    uncorrected = cross.T @ np.linalg.solve(projected + noise * np.eye(200), data.y)
+
+    values, shares = condensing._inducing(fit, x, data.y, np.full(200, noise), designs)
+    smoother = K @ np.linalg.inv(K + np.diag(shares))
+    without_the_step = uncorrected if noise < 1 else smoother @ fitc
+    assert rmse(smoother @ values, fitc) < rmse(without_the_step, fitc) / 5
