@@ -1,10 +1,11 @@
 PYTHON ?= python3
 PROBLEM ?= duct
+SEED ?= 0
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 RECENT := import sys; sys.version_info >= (3, 11) or sys.exit("mfbo needs Python 3.11 or newer, and this is " + sys.version.split()[0] + ". Name another: make PYTHON=python3.12 demo")
 
-.PHONY: demo test lint docs bench-setup
+.PHONY: demo test lint docs mutate bench-setup
 
 demo: .venv/plot.stamp
 	$(BIN)/mfbo demo $(PROBLEM)
@@ -21,6 +22,9 @@ lint: .venv/dev.stamp
 docs: .venv/dev.stamp
 	$(BIN)/python tools/stage_docs.py
 	$(BIN)/mkdocs build --strict
+
+mutate: .venv/dev.stamp .venv/mutate.stamp
+	$(BIN)/python tools/mutate.py --seed $(SEED)
 
 bench-setup: .venv/bench.stamp
 
