@@ -82,13 +82,27 @@ def _agree(one: frozenset[str], other: frozenset[str], has_header: bool) -> bool
 
 
 def _headed_by(text: str, blocks: list[Block]) -> list[Block]:
+    """By the whole text, or else by all of its pieces between commas."""
+    headings = [" ".join([*block.title, *block.names]) for block in blocks]
+    for pieces, masked in (([text], False), ([text], True), (text.split(","), False)):
+        searched = [_searchable(_any_time(each) if masked else each) for each in headings]
+        if found := set.intersection(*(_having(piece, searched) for piece in pieces)):
+            return [blocks[position] for position in sorted(found)]
+    return []
+
+
+def _having(text: str, headings: list[str]) -> set[int]:
     """Whole words come first, so that `set TIP` is not also `set TIP2`."""
     wanted = re.escape(_searchable(text))
-    headings = [_searchable(" ".join([*block.title, *block.names])) for block in blocks]
     for pattern in (rf"(?<!\w){wanted}(?!\w|\.\d)", wanted):
-        if found := [block for block, heading in zip(blocks, headings, strict=True) if re.search(pattern, heading)]:
+        if found := {position for position, heading in enumerate(headings) if re.search(pattern, heading)}:
             return found
-    return []
+    return set()
+
+
+def _any_time(title: str) -> str:
+    """A table's title as it is listed. With the time of its first block, it would pick that block alone."""
+    return re.sub(r"(?i)\b(time\W+)\d[\d.e+-]*", r"\1#", title)
 
 
 def _searchable(text: str) -> str:
@@ -111,5 +125,5 @@ def _unclear(problem: str, tables: list[Block]) -> ValueError:
 
 def _described(table: Block) -> str:
     columns = ", ".join(table.names)[:100] or f"{table.width} without names"
-    title = " / ".join(" ".join(line.split()) for line in table.title[-2:])[-120:]
+    title = " / ".join(" ".join(_any_time(line).split()) for line in table.title[-2:])[-120:]
     return f"{title}; columns: {columns}" if title else f"columns: {columns}"

@@ -15,7 +15,7 @@ from mfbo.tables._choice import chosen_table, topics_of
 from mfbo.tables._header import split_unit
 from mfbo.tables._layout import plain_layout
 from mfbo.tables._programs import blocks_of_program
-from mfbo.tables._prose import BREAKDOWN
+from mfbo.tables._prose import BREAKDOWN, is_statement
 from mfbo.tables._records import SPACES, Record, SheetSource, TextSource, long_cells
 from mfbo.tables._sheet import Sheet
 from mfbo.tables._splitting import blocks_of
@@ -146,7 +146,8 @@ def _heed_breakdown(source: TextSource, last: Block, name: str, growing: bool) -
     except ValueError:  # a stray quote in a program's closing text
         closing = list(source.records(SPACES, last.rows[-1].line + 1))
     for record in closing:
-        if not record.comment and BREAKDOWN.search(record.text):
+        is_setting = record.comment and is_statement(record.text.lstrip("#%!@/ "))  # such as `# diverged: no`
+        if BREAKDOWN.search(record.text) and not is_setting:
             message = f"line {record.line}: the table is followed by {record.text[:80]!r}."
             if growing:
                 raise ValueError(message)

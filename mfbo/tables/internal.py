@@ -4,6 +4,7 @@ from mfbo.tables._columns import Table, as_number, as_table, is_missing
 from mfbo.tables._files import Dialect, read_sheet
 from mfbo.tables._labelled import by_label, labelled
 from mfbo.tables._numbers import is_blank, looks_numeric, parse_number
+from mfbo.tables._prose import SUMMARY
 from mfbo.tables._roles import LABEL_ROWS, categories, category, is_categorical, is_label, mostly_distinct, near_twins
 from mfbo.tables._sheet import Sheet
 from mfbo.tables._status import Status, is_failure
@@ -12,6 +13,7 @@ from mfbo.tables._writing import as_csv, write_table, write_whole
 
 __all__ = [
     "LABEL_ROWS",
+    "SUMMARY",
     "Dialect",
     "Sheet",
     "Status",
