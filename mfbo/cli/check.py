@@ -96,7 +96,7 @@ def _last_lines(path: Path, count: int) -> list[str]:
 
 
 def _filled_in(spec: "RunSpec", attempt: "Attempt") -> dict[str, Any]:
-    """The values, and each template line that has one, by its file and number."""
+    """The values, each template line that has one by its file and number, and the input files."""
     from mfbo.solver import placeholders
 
     order = attempt.order()
@@ -111,7 +111,8 @@ def _filled_in(spec: "RunSpec", attempt: "Attempt") -> dict[str, Any]:
             if b"{" in line and placeholders.fields_in_file(line, order.values)
         }
         templates |= {place.as_posix(): filled} if filled else {}
-    return {"values": {name: order.values[name] for name in spec.values}, "templates": templates}
+    copied = sorted({place for step in order.steps for place in step.copies})
+    return {"values": {name: order.values[name] for name in spec.values}, "templates": templates, "copied": copied}
 
 
 def _lines(problem: Problem, spec: "RunSpec", facts: dict[str, Any]) -> list[str]:
@@ -121,12 +122,13 @@ def _lines(problem: Problem, spec: "RunSpec", facts: dict[str, Any]) -> list[str
         lines.append(f"filled into {name}:")
         lines += [f"  {number:4}  {line[:150]}" for number, line in list(filled.items())[:MOST_LINES]]
         lines += [f"        and {len(filled) - MOST_LINES} more lines"] if len(filled) > MOST_LINES else []
+    lines += [f"copied in: {', '.join(facts['copied'])}"] if facts["copied"] else []
     lines += [f"ran: {command}" for command in facts["commands"]]
     if facts["status"] != "done":
         return [*lines, f"failed: {facts['reason']}"]
     outputs = facts["outputs"]
     for name, source in spec.outputs.items():
-        value = f"= {outputs[name]!r}" if name in outputs else "is missing, which only a cheap level may do; sought"
+        value = f"= {outputs[name]!r}" if name in outputs else "is missing; it was sought"
         lines.append(f"read: {name} {value} from {_origin(name, source)}")
     if extra := [(name, value) for name, value in outputs.items() if name not in spec.outputs]:
         lines.append(f"also printed: {words(extra)}")

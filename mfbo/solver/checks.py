@@ -1,5 +1,6 @@
 """What can be found wrong with a `[solver]` table before anything runs."""
 
+import codecs
 import os
 import re
 import shutil
@@ -61,12 +62,22 @@ def _fields_in_templates(spec: RunSpec, values: dict[str, Any]) -> list[tuple[st
     fields = []
     for path in (path for path in spec.template_files().values() if path.is_file()):
         content = placeholders.template_text(path) or b""
+        if not content and placeholders.fields_in_file(_from_utf16(path), values):
+            raise Mistake("template", f"{path} is in UTF-16, and cannot be filled in. Save it as UTF-8.")
         try:
             placeholders.filled_file(content, values)
         except (ValueError, TypeError) as error:
             raise Mistake("template", f"{path} cannot be filled in: {error}.") from None
         fields += placeholders.fields_in_file(content, values)
     return fields
+
+
+def _from_utf16(path: Path) -> bytes:
+    """Nothing for a file in another encoding."""
+    with path.open("rb") as file:
+        if (mark := file.read(2)) not in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+            return b""
+        return (mark + file.read(placeholders.LARGEST_TEMPLATE)).decode("utf-16", "replace").encode()
 
 
 def _check_program(spec: RunSpec, program: str) -> None:
@@ -78,6 +89,10 @@ def _check_program(spec: RunSpec, program: str) -> None:
         raise Mistake("command", f"The program {program!r} is not on the PATH, in the template or beside this file.")
     if not os.access(path, os.X_OK):
         raise Mistake("command", f"{path} is not executable. Run chmod +x on it, or name its interpreter before it.")
+    with path.open("rb") as file:
+        first_line = file.readline(500)
+    if os.name != "nt" and first_line.startswith(b"#!") and first_line.endswith(b"\r\n"):
+        raise Mistake("command", f"{path} has Windows line ends, with which it cannot start. Save it with Unix ones.")
 
 
 def warn_of_unused(problem: Problem, uses: Uses) -> None:

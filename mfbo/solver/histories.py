@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mfbo.solver.errors import SettingsError
-from mfbo.tables.internal import Dialect, Sheet, is_failure, parse_number, read_sheet
+from mfbo.tables.internal import SUMMARY, Dialect, Sheet, is_failure, parse_number, read_sheet
 
 MEGABYTES = 50
 COUNTERS = ("iteration", "iter", "iterations", "step", "epoch", "time_step", "inner_iter", "outer_iter", "time_iter")
@@ -20,10 +20,14 @@ TIME = "time"
 
 @dataclass(frozen=True)
 class Series:
-    """Values as they were written, and the iteration or time of each, if the files have such a column."""
+    """Values as they were written, and the iteration or time of each, if the files have such a column.
+
+    `summary` is the label of a last row, such as `total`, that is made from the others.
+    """
 
     values: list[float]
     counters: list[float] | None = None
+    summary: str | None = None
 
     def by_counter(self) -> dict[float, float]:
         """In order. A restart that goes back replaces what came after its start."""
@@ -66,14 +70,22 @@ def read_series(paths: list[Path], column: str | int, table: str | None = None) 
     if sum(path.stat().st_size for path in paths) > MEGABYTES * 2**20:
         raise ValueError(f"{paths[-1]} takes the history past the limit of {MEGABYTES} MB. Write fewer rows.")
     values: list[float] = []
+    summary = None
     candidates: dict[str, list[float]] = {name: [] for name in (*COUNTERS, TIME)}
     for path in (path for path in paths if path.stat().st_size):
         expected = [column] if isinstance(column, str) else []
-        sheet = read_sheet(path, Dialect(decimal=".", sheet=table), expected, megabytes=MEGABYTES, growing=True)
+        try:
+            sheet = read_sheet(path, Dialect(decimal=".", sheet=table), expected, megabytes=MEGABYTES, growing=True)
+        except ValueError as error:
+            if re.search("not clear which table|no table has", str(error)):
+                raise SettingsError(str(error).replace("--sheet", "`table`")) from None
+            raise
         at = sheet.column(column) if isinstance(column, str) else column - 1
         if at is None or at >= len(sheet.header):
-            error = sheet.lacks(str(column), "Name one as `column`.")
-            raise SettingsError(str(error)) if sheet.rows else error
+            remedy = "Name one as `column`." if sheet.header_line else "Give `column` as a number, counted from 1."
+            raise (SettingsError if sheet.rows else ValueError)(str(sheet.lacks(str(column), remedy)))
+        if len(sheet.rows) > 1 and SUMMARY.fullmatch(label := sheet.rows[-1][1][0]):
+            summary = label
         values += _numbers(sheet, at)
         for name, numbers in candidates.items():
             with suppress(ValueError):  # such as a time of 0:00:00, which then counts nothing
@@ -81,14 +93,15 @@ def read_series(paths: list[Path], column: str | int, table: str | None = None) 
                 numbers += [] if position is None or position == at else _numbers(sheet, position)
     counters = [each for name, each in candidates.items() if len(each) == len(values) and _counts(name, each)]
     # SU2 writes three counters, of which a steady run advances one.
-    return Series(values, max(counters, key=_fitness, default=None))
+    return Series(values, max(counters, key=_fitness, default=None), summary)
 
 
 def _numbers(sheet: Sheet, at: int) -> list[float]:
     numbers = []
     for line, cells in sheet.rows:
         try:
-            numbers.append(math.nan if is_failure(cells[at]) or "**" in cells[at] else parse_number(cells[at]))
+            lost = is_failure(cells[at]) or re.search(r"(?i)\*\*|nan\(|\.#(ind|inf|qnan)", cells[at])
+            numbers.append(math.nan if lost else parse_number(cells[at]))
         except ValueError as error:
             raise ValueError(f"{sheet.title}, line {line}: {error}") from None
     return numbers

@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from fnmatch import fnmatch
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,10 @@ SCRIPT_SUFFIXES = {
     *(".py", ".pyz", ".sh", ".bash", ".csh", ".pl", ".rb", ".r", ".jl", ".m", ".lua", ".tcl", ".awk", ".js", ".mjs"),
     *(".jar", ".wls", ".edp", ".bat", ".cmd", ".ps1", ".exe"),
 }
+OUTPUT_FLAGS = ("-o", "--out", "--output")
 INTERPRETER = re.compile(r"(python|pypy|perl|ruby|julia|node|rscript|tclsh|(ba|da|z|k|c|tc)?sh)[\d.]*(\.exe)?", re.I)
+READS = re.compile(rb"(?i)include|inc|lib|input|read|load|source|import|merge")
+WRITES = re.compile(rb"(?i)[;>]|\w*(?:write|wrdata|out|output|save|export|dump|print|result)s?")
 SEARCHED_BYTES = 2**20
 """How much of an input file is searched for the names of those that it includes."""
 
@@ -36,6 +40,7 @@ def steps_of(spec: RunSpec, values: Mapping[str, Any]) -> list[Step]:
     results = [placeholders.filled_word(each.file, values) for each in spec.outputs.values() if each.file]
     results += [LOG, COMMANDS, "trial.json"]
     commands = [[placeholders.filled_word(word, values) for word in command] for command in spec.commands]
+    results += [word for words in commands for flag, word in pairwise(words) if flag in OUTPUT_FLAGS]
     beside = [
         {k: words[k] for k in _fixed_positions(spec, command) if _is_beside(spec.home, words[k], results)}
         for command, words in zip(spec.commands, commands, strict=True)
@@ -105,12 +110,12 @@ def _leads_out(name: str | Path) -> bool:
 
 
 def _with_includes(source: Path, place: Path, results: list[str]) -> dict[str, str]:
-    """An input file, and the files near it that it names, and so on. A solver looks for those beside its copy."""
+    """An input file, and the files near it that it includes, and so on. A solver looks for those beside its copy."""
     copies, waiting = {}, [(source, Path(os.path.normpath(place)))]
     while waiting:
         source, place = waiting.pop()
         copies[str(place)] = str(source)
-        for name in _names_in(source):
+        for name in _included_by(source):
             other = Path(os.path.normpath(place.parent / name))
             wanted = str(other) not in copies and not _leads_out(other) and not _is_result(str(other), results)
             if wanted and os.path.isfile(source.parent / name):
@@ -118,11 +123,17 @@ def _with_includes(source: Path, place: Path, results: list[str]) -> dict[str, s
     return copies
 
 
-def _names_in(path: Path) -> Iterator[str]:
+def _included_by(path: Path) -> Iterator[str]:
+    """The words that follow one such as `include` on their line. A deck also names its results, which may be old."""
     with path.open("rb") as file:
         content = file.read(SEARCHED_BYTES)
-    words = set() if b"\0" in content else set(re.findall(rb"[\w./\x80-\xff-]+", content))
-    return (os.fsdecode(word) for word in sorted(words) if re.search(rb"[a-df-zA-DF-Z]", word))  # no mere number
+    for line in [] if b"\0" in content else filter(READS.search, content.splitlines()):
+        reading = False
+        for word in re.findall(rb"[\w./\x80-\xff-]+|[;>]", line):
+            if reading:
+                yield os.fsdecode(word)
+            if READS.fullmatch(word.strip(b"./")) or WRITES.fullmatch(word.strip(b"./")):
+                reading = not WRITES.fullmatch(word.strip(b"./"))
 
 
 def shared_paths(spec: RunSpec, steps: list[Step], folder: Path) -> dict[str, int]:

@@ -82,7 +82,7 @@ class DaskLauncher(Launcher):
 
     def _check_open(self) -> None:
         if self._client.status != "running":
-            raise BrokenExecutor("The Dask client has lost its scheduler.")
+            raise BrokenExecutor("The Dask scheduler is lost. Once it is back, run the same command again.")
 
     @property
     def count(self) -> int:

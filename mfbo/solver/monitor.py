@@ -56,7 +56,8 @@ class Monitor:
         attempt.ask_to_stop()
         if (claim := attempt.claimant()) is not None and claim.is_here:
             processes.end(processes.marked(MARK, attempt.token, own_group=False))
-        what = "its process vanished" if attempt.is_claimed() else "it never started"
+        what = "it left no record of its end" if attempt.is_claimed() else "it never started"
+        what = what if attempt.folder.is_dir() else "its folder was deleted"
         said = last_lines(attempt.messages)
         return Ending("stopped", f"{what}, and {attempt.messages} ends:\n{said}" if said else what)
 

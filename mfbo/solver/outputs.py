@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
@@ -75,12 +76,23 @@ def read_outputs(problem: Problem, spec: RunSpec, run: FinishedRun) -> dict[str,
     missing = [name for name in problem.outputs if outputs[name] is None]
     if missing and (run.trial.level == problem.top or missing == problem.outputs):
         raise _absence(missing[0], spec, outputs, run, text)
+    _check_given(problem, spec, outputs, run, text)
     for name, value in outputs.items():
         if isinstance(value, list) and name not in problem.outputs:
             outputs[name] = value[-1]
     if any(source.file or source.pattern for source in spec.outputs.values()):
         return outputs  # it is someone else's solver, which prints all sorts of things
     return outputs | _extra(text, outputs)
+
+
+def _check_given(problem: Problem, spec: RunSpec, outputs: dict[str, Value], run: FinishedRun, text: str) -> None:
+    """A solver that gave nothing has failed, even if the objective is a formula of the variables."""
+    read = [name for name, source in spec.outputs.items() if source.formula is None]
+    absent = [name for name in read if outputs[name] is None]
+    if absent and absent == read:
+        raise _absence(absent[0], spec, outputs, run, text)
+    for name in absent if run.trial.level == problem.top else []:
+        warnings.warn(f"A top-level run gave no {name}. It counts as done, since the search needs none.", stacklevel=1)
 
 
 def _log_of(spec: RunSpec, run: FinishedRun) -> str:
@@ -128,9 +140,20 @@ def _series(name: str, source: Source, run: FinishedRun, text: str) -> Series:
         raise SettingsError(f"`reduce` needs all the values, and only the last {LOG_MEGABYTES} MB are searched.")
     if source.pattern is None:
         return Series(printed_values(name, text))
-    words = re.findall(source.pattern, text, re.MULTILINE)
+    words = [_whole_number(found) for found in re.finditer(source.pattern, text, re.MULTILINE)]
     earlier = [_number_or_nan(word) for word in words[:-1] if is_value(word)]  # the others are headings
     return Series([*earlier, *map(parse_number, words[-1:])])
+
+
+def _whole_number(found: re.Match[str]) -> str:
+    """A pattern such as `([0-9.]+)` would give 1.5 for -1.5E-03."""
+    word, (start, end) = found[1] or "", found.span(1)
+    before, after = found.string[max(0, start - 2) : start], found.string[end : end + 3]
+    signed = start == found.start() and re.fullmatch(r"[\s=:]?-", before)
+    if word[-1:].isdigit() and (signed or re.match(r"[eEdD][-+]?\d|\.\d", after)):
+        line = found.string[:start].rpartition("\n")[2] + found.string[start:].partition("\n")[0]
+        raise SettingsError(f"`pattern` takes {word!r}, a part of the number in {line.strip()[:200]!r}. Use (\\S+).")
+    return word
 
 
 def _number_or_nan(word: str) -> float:
@@ -175,6 +198,8 @@ def _reduced(series: Series, source: Source, trial: Trial, followed: bool) -> Va
         return None
     reduce = REDUCE[source.reduce or "mean"]
     start, stop = trial.start, trial.stop
+    if series.summary and (_uses_all(source) or (source.last or 1) > 1):
+        raise SettingsError(f"its table ends in a row {series.summary!r}. Read that row alone, without `reduce`.")
     if _uses_all(source):  # the rows may be nodes or load cases, and only checkpoints bring restarts
         return float(reduce(np.array(series.values if stop is None else series.in_order())))
     last = source.last or 1

@@ -14,9 +14,11 @@ from mfbo.tables.internal import looks_numeric, parse_number
 
 FINAL = {"final", "finally", "converged", "diverged", "done", "finished", "failed", "last", "result", "results"}
 PROGRESS = {"iteration", "iterations", "iter", "it", "step", "steps", "epoch", "cycle", "time", "current"}
-FILLERS = {"the", "a", "at", "after", "of", "in", "with", "info", "debug", "warning", "error", "output", "solution"}
+FILLERS = {"the", "a", "at", "after", "of", "in", "with", "info", "debug", "output", "solution", "value"}
 SAME_QUANTITY = FINAL | PROGRESS | FILLERS
+DERIVED = "something of it"
 OTHER_QUANTITY = {
+    DERIVED,
     *("initial", "starting", "previous", "old", "target", "reference", "baseline", "allowed", "allowable"),
     *("induced", "pressure", "viscous", "friction", "wave", "profile", "parasitic"),
     *("residual", "residuals", "delta", "tolerance"),
@@ -68,6 +70,12 @@ class Mention:
         except ValueError:
             return math.nan
 
+    def has_unit_of(self, other: "Mention") -> bool:
+        """False for N beside kN, which no history can hold together."""
+        own, others = ("".join(each.after.split()[:1]) for each in (self, other))
+        bases = [re.sub(r"^[pnu\u00b5mckMG](?=[A-Za-z])", "", unit) for unit in (own, others)]
+        return own == others or bases[0] != bases[1]
+
     @property
     def quoted(self) -> str:
         return repr(self.line.strip()[:200])
@@ -83,8 +91,11 @@ def printed_values(name: str, text: str) -> list[float]:
     mentions = _chosen(name, _mentions_of(name, text))
     if not mentions:
         return []
-    earlier = [each.number_or_nan() for each in mentions[:-1] if is_value(each.word)]
-    return [*earlier, mentions[-1].number()]
+    *others, last = mentions
+    if "diverged" in last.label or re.search(r"(?i)(?<!not )\bdiverged\b(?!\s*[=:])", last.after):
+        return [math.nan]
+    earlier = [each.number_or_nan() if each.has_unit_of(last) else math.nan for each in others if is_value(each.word)]
+    return [*earlier, last.number()]
 
 
 def is_value(word: str) -> bool:
@@ -135,7 +146,9 @@ def _label(before: str) -> set[str]:
         is_word = following.isalpha() and len(following) > 3  # units are shorter, or have signs in them
         return f" {following} " if is_word or following.casefold() in OTHER_QUANTITY | {"max", "min"} else " "
 
-    return set(re.findall(r"(?<![\d.])[^\W\d_]+", NUMBER_PAIR.sub(without_pair, before).casefold()))
+    words = re.findall(r"^\s*#|(?<![\d.])[^\W\d_]+", NUMBER_PAIR.sub(without_pair, before).casefold())
+    derived = re.search(r"(?i)([a-z]+) +(?:in|of)(?: the)? +$", before)  # as in "error in drag"
+    return {*words, *([DERIVED] if derived and derived[1].casefold() not in SAME_QUANTITY else [])}
 
 
 def _chosen(name: str, mentions: list[Mention]) -> list[Mention]:

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from mfbo.solver.log import Log
 SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 KILLED_CODES = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
 """The exit codes after SIGHUP, SIGINT, SIGKILL and SIGTERM: of a command itself, and of a shell around it."""
+NOT_FOUND_CODES = {126, 127}
 FILE_LIMIT_CODES = {-25, 128 + 25}
 """Those after SIGXFSZ."""
 SIGNAL_SECONDS = 0.5
@@ -50,7 +52,7 @@ class Supervisor:
     def __init__(self, attempt: Attempt, order: Order) -> None:
         self._attempt, self._order = attempt, order
         self._began = time.monotonic()
-        self._signalled = False
+        self._signalled = self._left_running = False
         self._before: dict[str, disk.Stamp] = {}
 
     def run(self) -> None:
@@ -104,7 +106,20 @@ class Supervisor:
         after = disk.stamps_in(HERE)
         untouched = [name for name, stamp in after.items() if self._before.get(name) == stamp]
         written = {name: stamp[0] for name, stamp in after.items() if self._before.get(name) != stamp}
+        if kind == "finished":
+            warnings += self._doubts(untouched)
         return Ending(kind, message, started, ended_at, (log.start, log.end), written, untouched, warnings)
+
+    def _doubts(self, untouched: list[str]) -> list[str]:
+        fetched = Counter(place for step in self._order.steps for place in step.copies)
+        doubts = [
+            f"Several commands name {place}, and none wrote it. They all read the one beside the problem file."
+            for place, count in fetched.items()
+            if count > 1 and Path(place).as_posix() in untouched
+        ]
+        if self._left_running:
+            doubts.append("The command left a process running. What that writes later is not read, so wait for it.")
+        return doubts
 
     def _execute(self, step: Step, log: Log) -> None:
         self._check_limits()
@@ -132,12 +147,15 @@ class Supervisor:
             raise
         finally:
             log.catch_up(copying)
+        self._left_running = copying.is_alive()
         how = f"{program} was ended by signal {-code}." if code < 0 else f"{program} ended with exit code {code}."
         if code in FILE_LIMIT_CODES:
             raise _Ended("fault", f"{program} reached the limit on a file's size")
         if code in KILLED_CODES:
             self._end_processes()
             raise _Ended("killed", how)
+        if code in NOT_FOUND_CODES and not self._order.ignore_exit_code:
+            raise _Ended("fault", f"{how} A shell says so of a program that it cannot find or start; see {LOG}")
         if code and not self._order.ignore_exit_code:
             raise _Ended("failed", how)
 

@@ -74,6 +74,7 @@ def test_healthy_runs_wait_while_the_campaign_files_disk_is_full(run, small_disk
         "print('write: No space left on device'); print('drag = 1')",
         "sys.exit('open: Stale file handle')",
         "import signal; signal.signal(signal.SIGXFSZ, signal.SIG_DFL); os.kill(os.getpid(), signal.SIGXFSZ)",
+        "sys.exit(127)",
         "os.kill(os.getppid(), 9)",  # as when its node is lost, every time
     ],
 )

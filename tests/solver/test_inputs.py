@@ -73,3 +73,34 @@ def test_a_program_on_the_path_is_started_by_the_path_that_was_found(run, tmp_pa
     write("", f'command = ["solve", "{{span}}"]\nenv.PATH = "{tmp_path}/bin"', head(1))
     assert (run("run w.toml")[0], all_give_their_span(1)) == (0, True)
     assert Path("w-runs/0000/commands.txt").read_text().split()[0] == f"{tmp_path}/bin/solve"
+
+
+@pytest.mark.parametrize("words", ['"deck"', '"-o", "wave.txt"'])
+def test_an_old_result_that_a_deck_or_a_command_names_is_not_brought_in(run, words):
+    Path("deck").write_text("include table.txt; wrdata wave.txt\nplot wave.txt\n")
+    Path("wave.txt").write_text("777")
+    write(
+        "print('drag =', open('wave.txt').read())",
+        f'command = ["{{python}}", "solver.py", "{{span}}", {words}]',
+        head(1),
+    )
+    run("run w.toml")
+    assert history()[0].status == "failed"
+
+
+def test_a_file_that_the_first_command_should_have_written_is_pointed_out(run):
+    Path("wing.msh").write_text("print('drag = 0')")
+    two_commands("wing.msh")
+    Path("mesher.py").write_text("")
+    assert "name wing.msh, and none wrote it" in run("run w.toml")[2]
+    assert "copied in: wing.msh" in run("check w.toml")[1]
+
+
+def test_a_script_or_a_template_that_was_saved_on_windows_is_explained(run):
+    Path("solve.sh").write_bytes(b"#!/bin/sh\r\necho drag = 1\r\n")
+    Path("solve.sh").chmod(0o755)
+    write("", 'command = ["./solve.sh", "{span}"]')
+    assert "Windows line ends" in run("run w.toml")[2]
+    Path("deck").write_text("span {span}", encoding="utf-16")
+    write("", 'command = ["{python}"]\ntemplate = "deck"')
+    assert "is in UTF-16" in run("run w.toml")[2]

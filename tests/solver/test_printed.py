@@ -27,6 +27,9 @@ from mfbo.solver.printed import other_numbers, printed_values
         '{"lift": 1.0, "drag": 0.021}',
         "(drag = 0.021)",
         "drag = 0.021\ninduced drag = 3",
+        "drag = 0.021\nError in drag: 0.003\nuncertainty of the drag = 1e-6",
+        "Final value of drag = 0.021",
+        "drag = 0.021 (not converged)",
         "drag = 0.021\nlift = 1 wave drag = 3",
         "drag = 0.021\npressure_drag = 9\nlift/drag = 50\nDrag = 7",
         "drag = 0.021\nResiduals: lift = 1e-6 drag = 1e-7",
@@ -39,7 +42,9 @@ def test_the_last_value_counts_however_its_line_is_worded(last):
     assert printed_values("drag", f"drag = 0.9\n{last}\nbye\n")[-1] == 0.021
 
 
-@pytest.mark.parametrize("last", ["diverged, drag = nan", "The solver blew up: drag = NaN", "drag = -nan(ind)"])
+@pytest.mark.parametrize(
+    "last", ["diverged, drag = nan", "The solver blew up: drag = NaN", "drag = -nan(ind)", "drag = 5 (diverged)"]
+)
 def test_a_last_value_that_is_not_finite_is_not_passed_over(last):
     assert math.isnan(printed_values("drag", f"drag = 0.9\n{last}\n")[-1])
 
@@ -62,6 +67,8 @@ def test_what_is_not_one_number_is_refused_with_its_line(value):
     [
         "drag = 0.9\nTotal drag = 0.021",
         "drag = 0.9\nlift = 1 mean drag = 0.021",
+        "drag = 0.9\nWarning: drag = 0.021 exceeds its limit",
+        "drag = 0.9\n# drag = 0.021",
         "wing drag = 0.9\ntail drag = 0.021",
         "drag = 0.9\nFinal Drag = 0.021",
         "drag = 0.9\ndrag [counts] = 0.021",
@@ -90,6 +97,10 @@ def test_whole_histories(name, log, values):
 
 def test_an_overflow_keeps_its_place_in_a_history():
     assert str(printed_values("drag", "drag = 3\ndrag = *****\ndrag = 2\n")) == "[3.0, nan, 2.0]"
+
+
+def test_values_in_other_units_do_not_meet_in_a_history():
+    assert str(printed_values("drag", "drag = 900 N\ndrag = 1.1 kN\ndrag = 1.2 kN\n")) == "[nan, 1.1, 1.2]"
 
 
 def test_other_numbers_are_kept_only_if_they_are_plain():

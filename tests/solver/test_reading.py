@@ -200,3 +200,49 @@ def test_a_listed_value_fits_twenty_characters_and_a_format_that_cuts_it_is_poin
     write("print('drag =', sys.argv[1][:20])", COMMAND.replace("{id}", "{size:.1f}"), listed)
     assert "the format of {size} drops digits" in run("run w.toml")[2]
     assert history()[0].y == pytest.approx(-7.068912654546188e-05, rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("text", "source", "reason"),
+    [
+        ("part,drag\nwing,0.5\nbody,0.4\ntotal,0.9\n", 'reduce = "sum"', "ends in a row 'total'"),
+        ("CD = 1.5E-03\n", "pattern = 'CD = ([0-9.]+)'", "a part of the number in 'CD = 1.5E-03'"),
+        ("CD = -1.5\n", "pattern = '([0-9.]+)$'", "a part of the number"),
+        ("step drag\n1 0.5\n2 0.4\n# Solution diverged\n", "", "Solution diverged"),
+        ("step drag\n1 0.5\n2 -nan(ind)\n", "", "drag is nan"),
+        ("Wing\nstep drag\n1 0.5\n\nBody\nstep drag\n1 0.4\n", "", "as `table`"),
+    ],
+)
+def test_a_file_that_does_not_plainly_give_the_value_fails_the_run(run, text, source, reason):
+    write(f"open('out', 'w').write({text!r})", f'{COMMAND}\n[solver.outputs.drag]\nfile = "out"\n{source}', head(1))
+    run("run w.toml")
+    assert reason in history()[0].reason
+
+
+@pytest.mark.parametrize("table", ["set TIP, under load", "for set TIP and time #, under load"])
+def test_one_of_several_tables_with_all_its_increments(run, table):
+    blocks = [
+        (name, time, what)
+        for time, what in [(0.5, "under load"), (1, "under load"), (2, "mode 1")]
+        for name in ("TIP", "MID")
+    ]
+    text = "".join(
+        f"\nfor set {name} and time {time}, {what}\nnode drag\n7 {k}\n" for k, (name, time, what) in enumerate(blocks)
+    )
+    write(
+        f"open('out', 'w').write({text!r})", f'{COMMAND}\noutputs.drag = {{file = "out", table = "{table}"}}', head(1)
+    )
+    assert (run("run w.toml")[0], history()[0].y) == (0, 2)
+
+
+def test_a_solver_that_gives_nothing_has_failed_even_if_the_objective_needs_nothing_of_it(run):
+    table = COMMAND + '\noutputs = {drag = {formula = "2 * span"}, tip = {}, mode = {}}'
+    write("sys.argv[2] == '1' or print('tip = 1')", table, head(2))
+    assert "gave no mode" in run("run w.toml")[2]
+    assert [each.status for each in history()] == ["done", "failed"]
+
+
+def test_a_process_that_the_command_leaves_running_is_pointed_out(run):
+    write("print('drag = 1', flush=True); os.fork() or wait_for('go')", head=head(1))
+    assert "left a process running" in run("run w.toml")[2]
+    Path("go").touch()
