@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mfbo.tables._block import Block
-from mfbo.tables._header import count_known
+from mfbo.tables._header import UNIT, count_known
 from mfbo.tables._prose import is_remark, without_numbers
 from mfbo.tables._records import SPACES
 
@@ -13,8 +13,10 @@ MOST_LISTED = 12
 MOST_TABLES = 200
 
 
-def chosen_table(blocks: list[Block], text: str | None, expected: Sequence[str]) -> Block:
+def chosen_table(blocks: list[Block], text: str | None, expected: Sequence[str], strict: bool = False) -> Block:
     """The only table, or the one that a piece of `text` above it or the `expected` names single out.
+
+    Unless `strict`, a lone plain table is taken even if it lacks that text.
 
     Raises:
         ValueError: With a list of the tables, if that leaves none or several.
@@ -25,7 +27,7 @@ def chosen_table(blocks: list[Block], text: str | None, expected: Sequence[str])
     if not headed:
         # One `--sheet` serves all the files of a command, and a plain table among workbooks has no use for it.
         is_plain = len(candidates) == 1 and (candidates[0].delimiter != SPACES or not candidates[0].title)
-        if not is_plain:
+        if strict or not is_plain:
             raise _unclear(f"no table has {text!r} in its title or header", candidates)
     if len(candidates) == 1:
         return candidates[0]
@@ -51,6 +53,8 @@ def _with_continuations(blocks: list[Block]) -> list[Block]:
     """A block that only repeats the header stands under the title of the block before it."""
     found = blocks[:1]
     for block in blocks[1:]:
+        if found[-1].units and block.names and all(map(UNIT.fullmatch, block.names)):
+            found[-1].may_go_on = True  # in other units, whose row was taken for a header
         continues = not topics_of(block) and _same_columns(found[-1], block)
         found.append(replace(block, title=[*block.title, *found[-1].title[-MOST_LISTED:]]) if continues else block)
     return found

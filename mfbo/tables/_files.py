@@ -91,7 +91,9 @@ def read_sheet(
     text = read_text(path, megabytes, dialect.encoding)
     with _errors_of(str(path)), long_cells():
         blocks = _text_blocks(text, str(path), expected, most_rows, growing)
-        return _sheet(str(path), chosen_table(blocks, dialect.sheet, expected), dialect.decimal, most_rows)
+        return _sheet(
+            str(path), chosen_table(blocks, dialect.sheet, expected, strict=growing), dialect.decimal, most_rows
+        )
 
 
 @contextmanager

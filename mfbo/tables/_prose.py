@@ -14,6 +14,9 @@ ENDING = re.compile(
 )
 BREAKDOWN = re.compile(r"(?i:\b(diverged|diverging|divergence detected|aborted|aborting|fatal|killed)\b)|^\W*ERROR\b")
 DAYS_AND_MONTHS = re.compile(r"\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun|Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)\b")
+NUMBERED_PART = re.compile(
+    r"(?i)\b(patch|set|zone|part|body|surface|boundary|region|group|probe|node|element|mode|case|design) +#?(\d+)\b"
+)
 LONE_NUMBER = re.compile(r"(?<![\w.+-])[-+]?\.?\d[\d.:/+\-eEdDT]*")
 
 
@@ -39,6 +42,7 @@ def says_failure(cell: str) -> bool:
 
 
 def without_numbers(text: str) -> str:
-    """What stays of a title from one time step or restart to the next. The digit of a name such as SET1 stays too."""
-    masked = LONE_NUMBER.sub("#", DAYS_AND_MONTHS.sub("#", text))
+    """What stays of a title from one time step or restart to the next. The digit of SET1 or of `patch 2` stays too."""
+    named = NUMBERED_PART.sub(r"\1\2", text)
+    masked = LONE_NUMBER.sub("#", DAYS_AND_MONTHS.sub("#", named))
     return " ".join(masked.split())
