@@ -7,18 +7,18 @@ The other words on the line, its label, say whether the number is that output's.
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mfbo.solver.errors import SettingsError
-from mfbo.tables.internal import looks_numeric, parse_number
+from mfbo.tables.internal import is_failure, looks_numeric, parse_number
 
 FINAL = {"final", "finally", "converged", "diverged", "done", "finished", "failed", "last", "result", "results"}
 PROGRESS = {"iteration", "iterations", "iter", "it", "step", "steps", "epoch", "cycle", "time", "current"}
 FILLERS = {"the", "a", "at", "after", "of", "in", "with", "info", "debug", "output", "solution", "value"}
 SAME_QUANTITY = FINAL | PROGRESS | FILLERS
-DERIVED = "something of it"
+HARMLESS_JUST_BEFORE = FINAL | {"the", "info", "debug", "of", "with"}
+"""Right before a name, even a word such as `step` or `output` may make it another: `step time`, `output power`."""
 OTHER_QUANTITY = {
-    DERIVED,
     *("initial", "starting", "previous", "old", "target", "reference", "baseline", "allowed", "allowable"),
     *("induced", "pressure", "viscous", "friction", "wave", "profile", "parasitic"),
     *("residual", "residuals", "delta", "tolerance"),
@@ -36,7 +36,7 @@ NUMBER_PAIR = re.compile(
 NUMBER_GOES_ON = re.compile(
     r"""(?!\s*\+/?-)                            # but for an error, as in 1.2 +/- 0.1:
         \s*[-+*/^=x\u00d7\u00b7>\u2192]*\s*[-+]?\.?\d[\d.,]*(?:[ed][-+]?\d+)?
-        (?![\d.,/]|[a-z]*\s*[=:])               # 1 234.5, or 2 x 10^3, and not the unit 1/s
+        (?![\d.,/]|[a-z]+\s*[=:])               # 1 234.5, or 2 x 10^3, and not the unit 1/s
       | \s+[ed]\s*[-+]?\d+\b                    # 1.5 E-03
       | \s*[,;]\s*[-+]?\.?\d[\d.ed+-]*\s*(?:[,;]|$)  # 1, 2, 3""",
     re.IGNORECASE | re.VERBOSE,
@@ -45,16 +45,18 @@ NUMBER_GOES_ON = re.compile(
 
 @dataclass(frozen=True)
 class Mention:
-    """One `name = word` in a `line`, with its `label` and what comes `after` it."""
+    """One `name = word` in a `line`, and what comes `after` it.
+
+    Attributes:
+        label: The line's other words before it.
+        certain: Whether they leave no doubt that it is the output.
+    """
 
     line: str
     label: frozenset[str]
+    certain: bool
     word: str
     after: str
-
-    @property
-    def certain(self) -> bool:
-        return self.label <= SAME_QUANTITY
 
     def number(self) -> float:
         if NUMBER_GOES_ON.match(self.after):
@@ -75,6 +77,13 @@ class Mention:
         own, others = ("".join(each.after.split()[:1]) for each in (self, other))
         bases = [re.sub(r"^[pnu\u00b5mckMG](?=[A-Za-z])", "", unit) for unit in (own, others)]
         return own == others or bases[0] != bases[1]
+
+    @property
+    def is_broken(self) -> bool:
+        """Whether it says that the run has gone wrong."""
+        if looks_numeric(self.word):
+            return self.word.lstrip("+-").casefold() in ("nan", "inf", "infinity")
+        return bool(self.word) and is_failure(self.word)
 
     @property
     def quoted(self) -> str:
@@ -104,18 +113,18 @@ def is_value(word: str) -> bool:
 
 
 def _mentions_of(name: str, text: str) -> list[Mention]:
-    """Another spelling, such as `Drag`, counts if it is the only one, or if its line calls it final."""
+    """Another spelling, such as `Drag`, counts if it is the only one, or as a rival if it is called final or broken."""
     spellings: dict[str, list[tuple[int, Mention]]] = {}
     for position, spelling, mention in _search(name, text):
-        if not mention.label & OTHER_QUANTITY:
-            spellings.setdefault(spelling, []).append((position, mention))
+        spellings.setdefault(spelling, []).append((position, mention))
     if name not in spellings:
         return [mention for _, mention in next(iter(spellings.values()))] if len(spellings) == 1 else []
     found = spellings.pop(name)
     for spelling, others in spellings.items():
         for position, each in others:
-            if each.label & FINAL and not _is_on_the_line(name, each.line):
-                found.append((position, Mention(each.line, each.label | {spelling}, each.word, each.after)))
+            telling = each.label & FINAL or (len(name) > 2 and each.is_broken)  # t and T are two quantities
+            if telling and not _is_on_the_line(name, each.line):
+                found.append((position, replace(each, label=each.label | {spelling}, certain=False)))
     return [mention for _, mention in sorted(found, key=lambda pair: pair[0])]
 
 
@@ -126,29 +135,42 @@ def _is_on_the_line(name: str, line: str) -> bool:
 def _search(name: str, text: str) -> Iterator[tuple[int, str, Mention]]:
     spelt_any_way = r"[ \t_-]+".join(map(re.escape, re.split(r"[\s_-]+", name)))
     unit = r"[ \t]+[\[(][^\])\n]{1,20}[\])]"
-    pattern = rf"""(?<![\w./-])({spelt_any_way})["']?({unit})?[ \t]*([=:])[ \t]*((?>{VALUE}))?"""
+    pattern = rf"""(?:(?<![\w./-])|(?<=\.\.))({spelt_any_way})["']?({unit})?[ \t]*([=:])[ \t]*((?>{VALUE}))?"""
     for found in re.finditer(pattern, text, re.IGNORECASE):
         spelling, bracket, sign, word = found.groups(default="")
         before = text[max(0, found.start() - LONGEST_LINE) : found.start()].rpartition("\n")[2]
         after = text[found.end() : found.end() + LONGEST_LINE].partition("\n")[0]
         if sign == ":" and (not word or (after.lstrip().startswith("=") and not is_value(word))):
             continue  # a heading
-        label = _label(before) | ({bracket.strip()} if bracket else set())
+        rest = _without_other_outputs(before)
+        label = set(re.findall(r"^\s*#|(?<![\d.])[^\W\d_]+|(?<=\.\.)[^\W\d_]+", rest))
+        label |= {bracket.strip()} if bracket else set()
+        just_before = re.split(r"[^a-z \t]", rest)[-1].split()
+        if _is_another_quantity(label, just_before):
+            continue
+        harmless = label <= SAME_QUANTITY and set(just_before[-1:]) <= HARMLESS_JUST_BEFORE
+        certain = harmless or (just_before == ["final"] and not bracket)
         word = word[:-1] if re.fullmatch(r".*[.e].*\d\.", word) else word or after.strip()  # the end of a sentence
-        yield found.start(), spelling, Mention(before + found[0] + after, frozenset(label), word, after)
+        yield found.start(), spelling, Mention(before + found[0] + after, frozenset(label), certain, word, after)
 
 
-def _label(before: str) -> set[str]:
-    """The words before a name, without other outputs and their units."""
+def _is_another_quantity(label: set[str], just_before: list[str]) -> bool:
+    """As in `induced drag`, in `error in drag`, or under the heading `Residuals:`."""
+    words = [word for word in just_before if word != "the"]
+    if len(words) > 1 and words[-1] in ("in", "of"):
+        return words[-2] not in SAME_QUANTITY
+    return bool(OTHER_QUANTITY & set(words[-1:])) or (bool(label) and label <= OTHER_QUANTITY)
+
+
+def _without_other_outputs(before: str) -> str:
+    """The start of a line in lower case, without pairs such as `lift = 3 N` or `model = viscous,`."""
 
     def without_pair(pair: re.Match[str]) -> str:
         following = pair["following"] or ""
         is_word = following.isalpha() and len(following) > 3  # units are shorter, or have signs in them
-        return f" {following} " if is_word or following.casefold() in OTHER_QUANTITY | {"max", "min"} else " "
+        return f", {following} " if is_word or following.casefold() in OTHER_QUANTITY | {"max", "min"} else ", "
 
-    words = re.findall(r"^\s*#|(?<![\d.])[^\W\d_]+", NUMBER_PAIR.sub(without_pair, before).casefold())
-    derived = re.search(r"(?i)([a-z]+) +(?:in|of)(?: the)? +$", before)  # as in "error in drag"
-    return {*words, *([DERIVED] if derived and derived[1].casefold() not in SAME_QUANTITY else [])}
+    return re.sub(r"\b\w+ *= *[\w-]+ *[,;]", ",", NUMBER_PAIR.sub(without_pair, before)).casefold()
 
 
 def _chosen(name: str, mentions: list[Mention]) -> list[Mention]:
@@ -162,8 +184,8 @@ def _chosen(name: str, mentions: list[Mention]) -> list[Mention]:
     else:
         chosen = [each for each in mentions if each.label == mentions[-1].label]
         rivals = [each for each in mentions if each.label != mentions[-1].label]
-    for rival in {each.label: each for each in rivals if is_value(each.word)}.values():
-        if not math.isfinite(rival.number_or_nan()) and looks_numeric(rival.word):
+    for rival in {each.label: each for each in rivals if is_value(each.word) or each.is_broken}.values():
+        if rival.is_broken:
             return [rival]  # whichever it is, the run has gone wrong
         if rival.number_or_nan() != chosen[-1].number_or_nan():
             raise SettingsError(
@@ -182,7 +204,7 @@ def other_numbers(text: str) -> dict[str, float]:
             continue
         for pair in pairs:
             after = line[pair.end() :]
-            found[pair[1]] = Mention(line, frozenset(), pair[2], after).number_or_nan()
+            found[pair[1]] = Mention(line, frozenset(), True, pair[2], after).number_or_nan()
             if len(PAIR.split(after, 1)[0].strip(" \t,;").split()) > 1:  # a sentence
                 del found[pair[1]]
                 break

@@ -29,6 +29,8 @@ from mfbo.solver.printed import other_numbers, printed_values
         "drag = 0.021\ninduced drag = 3",
         "drag = 0.021\nError in drag: 0.003\nuncertainty of the drag = 1e-6",
         "Final value of drag = 0.021",
+        "model = viscous, drag = 0.021",
+        "Converged to tolerance, final drag = 0.021",
         "drag = 0.021 (not converged)",
         "drag = 0.021\nlift = 1 wave drag = 3",
         "drag = 0.021\npressure_drag = 9\nlift/drag = 50\nDrag = 7",
@@ -43,7 +45,15 @@ def test_the_last_value_counts_however_its_line_is_worded(last):
 
 
 @pytest.mark.parametrize(
-    "last", ["diverged, drag = nan", "The solver blew up: drag = NaN", "drag = -nan(ind)", "drag = 5 (diverged)"]
+    "last",
+    [
+        "diverged, drag = nan",
+        "The solver blew up: drag = NaN",
+        "drag = -nan(ind)",
+        "drag = 5 (diverged)",
+        "residuals diverged, drag = nan",
+        "DRAG = NaN",
+    ],
 )
 def test_a_last_value_that_is_not_finite_is_not_passed_over(last):
     assert math.isnan(printed_values("drag", f"drag = 0.9\n{last}\n")[-1])
@@ -52,7 +62,7 @@ def test_a_last_value_that_is_not_finite_is_not_passed_over(last):
 @pytest.mark.parametrize(
     "value",
     [
-        *("1 234.5", "1\u00a0234.5 MPa", "1 234 567", "1,234.5", "1'234.5", "1,5", "1.234.567"),
+        *("1 234.5", "1\u00a0234.5 MPa", "1 234 567", "1 234.5: ok", "1,234.5", "1'234.5", "1,5", "1.234.567"),
         *("1.5 E-03", "1.5 x 10^3", "1.5 * 10**3", "1 / 3", "- 0.5", "0.9 -> 0.2", "1 2 3", "1, 2, 3", "(1 2 3)"),
         *("****", "", "1.25e-", "0:00:05", "1.5k", "n/a"),
     ],
@@ -69,6 +79,9 @@ def test_what_is_not_one_number_is_refused_with_its_line(value):
         "drag = 0.9\nlift = 1 mean drag = 0.021",
         "drag = 0.9\nWarning: drag = 0.021 exceeds its limit",
         "drag = 0.9\n# drag = 0.021",
+        "drag = 0.9\noutput drag = 0.021",
+        "drag = 0.9\nconverged (residual 1e-6), drag = 0.021",
+        "drag = 0.9\nSolving...drag = 0.021",
         "wing drag = 0.9\ntail drag = 0.021",
         "drag = 0.9\nFinal Drag = 0.021",
         "drag = 0.9\ndrag [counts] = 0.021",
@@ -85,6 +98,7 @@ def test_two_lines_that_may_each_be_meant_are_refused(log):
         ("drag", "drag: history\ndrag = 3\ndrag = 2\n", [3, 2]),
         ("drag", "Total drag = 3\nTotal drag = 2\n", [3, 2]),
         ("drag", "pressure_drag = 9\nDrag : 4 N\n", [4]),
+        ("drag", "viscous run finished: drag = 2\n", [2]),
         ("drag", "initial drag = 0.9\n", []),
         ("pressure_drop", "Pressure drop = 5 Pa\n", [5]),
         ("t", "t = 5\nT = 300\nfinal t = 6, T = 310", [5, 6]),
@@ -93,6 +107,11 @@ def test_two_lines_that_may_each_be_meant_are_refused(log):
 )
 def test_whole_histories(name, log, values):
     assert printed_values(name, log) == values
+
+
+def test_a_later_word_of_failure_is_not_passed_over():
+    with pytest.raises(ValueError, match="Total drag = diverged"):
+        printed_values("drag", "drag = 0.9\nTotal drag = diverged")
 
 
 def test_an_overflow_keeps_its_place_in_a_history():
