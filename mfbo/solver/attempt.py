@@ -55,6 +55,7 @@ class Order:
         python: The driver's interpreter, which a supervisor replaces with its own.
         shared: The paths outside the run's folder that it may write to, with the number of commands that name each.
         values: What was filled in, by name.
+        parallel: Whether other runs may be under way at the same time.
     """
 
     system: str
@@ -66,6 +67,7 @@ class Order:
     ignore_exit_code: bool
     shared: dict[str, int]
     values: dict[str, Any]
+    parallel: bool = False
 
 
 Kind = Literal["finished", "failed", "killed", "stopped", "fault"]
@@ -92,6 +94,11 @@ class Ending:
     written: dict[str, int] = field(default_factory=dict)
     untouched: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_a_result(self) -> bool:
+        """Whether it says something of the design, and so is to be recorded."""
+        return self.kind in ("finished", "failed")
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,17 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mfbo.campaign.records import Trial
 from mfbo.campaign.settings import Problem
-from mfbo.designs.internal import Precision, is_constant
+from mfbo.designs.internal import Box, Precision, is_constant, rounded_designs
 from mfbo.solver import placeholders
 from mfbo.solver.formulas import Formula
 from mfbo.solver.settings import RunSpec
 from mfbo.solver.toml_keys import Mistake
 
+FEW_VALUES = 20
 Uses = dict[str, set[str]]
 """For each name that reaches the solver, the formats in which it does. An empty one is the whole value."""
 
@@ -103,6 +106,21 @@ def warn_of_unused(problem: Problem, uses: Uses) -> None:
             "solver reads trial.json, it does not get those variables.",
             stacklevel=1,
         )
+
+
+def warn_of_coarse_formats(problem: Problem, precisions: dict[str, Precision]) -> None:
+    """Such a format may be meant for a title, with the solver reading the whole value from trial.json."""
+    for name, precision in precisions.items() if isinstance(problem.space, Box) else []:
+        box = Box({name: problem.space.named[name]})
+        if box.discrete.any():
+            continue
+        count = len(np.unique(rounded_designs(box, np.linspace(0, 1, 200)[:, None], {name: precision})))
+        if count < FEW_VALUES:
+            warnings.warn(
+                f"The format of {{{name}}} leaves {count} values in its range, and only those are tried. If that is "
+                "meant, give the variable a `step`; if not, write more digits.",
+                stacklevel=1,
+            )
 
 
 def precision_of(forms: set[str]) -> Precision | None:

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import stat
+from collections.abc import Iterable
 from pathlib import Path
 
 from mfbo.solver.attempt import RECORDS
@@ -53,3 +54,29 @@ def stamps_in(folder: Path) -> dict[str, Stamp]:
             if stamp := stamp_of(path):
                 stamps[path.relative_to(folder).as_posix()] = stamp
     return stamps
+
+
+class SharedFiles:
+    """Notices changes to files and folders outside a run's own."""
+
+    def __init__(self, paths: Iterable[str]) -> None:
+        self._stamps = {path: self._stamps_of(path) for path in paths}
+        self._starts = {path: self._start_of(path) for path in self._stamps}
+
+    @staticmethod
+    def _stamps_of(path: str) -> object:
+        return stamps_in(Path(path)) if os.path.isdir(path) else stamp_of(Path(path))
+
+    @staticmethod
+    def _start_of(path: str) -> bytes:
+        if not os.path.isfile(path) or not os.access(path, os.R_OK):
+            return b""
+        with Path(path).open("rb") as file:
+            return file.read(PROBE)
+
+    def changed(self) -> list[str]:
+        return [path for path, stamps in self._stamps.items() if self._stamps_of(path) != stamps]
+
+    def is_rewritten(self, path: str) -> bool:
+        """As a log that only grows is not."""
+        return not self._start_of(path).startswith(self._starts[path])

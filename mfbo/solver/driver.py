@@ -29,11 +29,12 @@ from mfbo.campaign.snapshot import Snapshot, trial_of
 from mfbo.solver import disk, folders
 from mfbo.solver.attempt import Attempt, Ending
 from mfbo.solver.errors import FilesGoneError, MachineError, MissingOutputError, SettingsError
-from mfbo.solver.identity import Describer, digest_of, settle, warn_of_mends
+from mfbo.solver.identity import Describer, changes_of, digest_of, settle, warn_of_mends
 from mfbo.solver.launchers import Launcher
-from mfbo.solver.monitor import PREEMPTED, Monitor, ends_with_the_driver
+from mfbo.solver.monitor import Monitor, ends_with_the_driver
 from mfbo.solver.recording import Reading, attempt_of, read_run, record, stored_folder
 from mfbo.solver.rereading import reread
+from mfbo.solver.slurm import PREEMPTED
 from mfbo.solver.solver import Solver
 
 MOST_LOSSES = 3
@@ -154,15 +155,17 @@ class Driver:
         digests = list(map(digest_of, descriptions))
         if digests == self._digests:
             return
+        with self._ledger.store.transaction() as tables:
+            changes = changes_of(tables, descriptions)
+        if any("outputs" in change.before for change in changes):  # first, so that what it recovers counts as a success
+            found = reread(self._ledger, self._solver, only_failed=True)
+            if recovered := [str(new.id) for _, new in found.changed if new.status == "done"]:
+                self._say(f"recovered failed runs from their folders: {', '.join(recovered)}")
         settlement = settle(self._ledger, descriptions)
         self._digests = digests
         warn_of_mends(settlement)
         for row in settlement.withdrawn:
             self._say(f"run {row.id} had the earlier values or template, and is made again")
-        if any("outputs" in change.before for change in settlement.changes):
-            found = reread(self._ledger, self._solver, only_failed=True)
-            if recovered := [str(new.id) for _, new in found.changed if new.status == "done"]:
-                self._say(f"recovered failed runs from their folders: {', '.join(recovered)}")
         self._refresh()
 
     def _refresh(self) -> None:
@@ -208,7 +211,7 @@ class Driver:
         self._settle()
         self._waiting = [each for each in self._waiting if each.id != row.id]
         try:
-            attempt = self._solver.prepare(trial, folder, self._launcher.system)
+            attempt = self._solver.prepare(trial, folder, self._launcher.system, self._launcher.count > 1)
         except ValueError as error:
             record(self._ledger, replace(with_failure(row, str(error)), ended=now()))
             self._refresh()
@@ -279,15 +282,14 @@ class Driver:
         self._refresh()
         if not any(row.id == number and row.attempt == flight.row.attempt for row in self._pending()):
             return
+        tell = f"mfbo tell {shlex.quote(self._ledger.store.name)} {number} --failed REASON"
+        remedy = f"{RESUME} If its design is the cause: {tell}"
         if ending.kind == "fault" and not flight.inherited:
-            raise MachineError(f"Run {number} was cut short: {cause}. {RESUME}")
+            raise MachineError(f"Run {number} was cut short: {cause}. {remedy}")
         disk.check_room(self._solver.root)
         self._losses[number] += ending.kind == "stopped" and not flight.inherited and cause != PREEMPTED
         if self._losses[number] >= MOST_LOSSES:
-            raise MachineError(
-                f"Run {number} was lost {MOST_LOSSES} times; the last time, {cause}\n{RESUME} If its design is the "
-                f"cause: mfbo tell {shlex.quote(self._ledger.store.name)} {number} --failed REASON"
-            )
+            raise MachineError(f"Run {number} was lost {MOST_LOSSES} times; the last time, {cause}\n{remedy}")
         self._say(f"run {number} is made again: {cause}")
         self._waiting.insert(0, flight.row)
 
@@ -301,7 +303,7 @@ class Driver:
         self._monitor.cancel(list(filter(ends_with_the_driver, under_way)))
         with suppress(CampaignFileError, FilesGoneError):
             for flight in self._flights:
-                if (ending := flight.attempt.ending()) is not None and ending.kind in ("finished", "failed"):
+                if (ending := flight.attempt.ending()) is not None and ending.is_a_result:
                     self._record(flight, ending)
             self._latest = self._ledger.snapshot()
 

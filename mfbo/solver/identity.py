@@ -189,6 +189,8 @@ def settle(
         elif old_runs is None:
             result.withdrawn = [row for row in rows if row.level in levels and row.status == "pending" and row.attempt]
             tables.save([replace(row, attempt=None, solver=None, queued=True) for row in result.withdrawn])
+            # A later `reread` must not turn a failure under the old values into a run of the new problem.
+            tables.save([replace(row, attempt=None) for row in rows if row.level in levels and row.status == "failed"])
         if changes and rows:
             tables.log("solver", None, {problem.levels[each.level]: each.before for each in changes})
         for digest, description in zip(digests, descriptions, strict=True):

@@ -7,7 +7,7 @@ nothing says whether the command reads it or writes it.
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from fnmatch import fnmatch
 from itertools import pairwise
 from pathlib import Path
@@ -24,8 +24,10 @@ SCRIPT_SUFFIXES = {
 }
 OUTPUT_FLAGS = ("-o", "--out", "--output")
 INTERPRETER = re.compile(r"(python|pypy|perl|ruby|julia|node|rscript|tclsh|(ba|da|z|k|c|tc)?sh)[\d.]*(\.exe)?", re.I)
-READS = re.compile(rb"(?i)include|inc|lib|input|read|load|source|import|merge")
-WRITES = re.compile(rb"(?i)[;>]|\w*(?:write|wrdata|out|output|save|export|dump|print|result)s?")
+WRITES = re.compile(
+    rb"(?i)>|\w*(?:write|wrdata|out|output|save|export|dump|print|result)s?(?:_?(?:file|path|name|to))?"
+)
+HAS_A_WORD = re.compile(rb"[a-df-zA-DF-Z]")
 SEARCHED_BYTES = 2**20
 """How much of an input file is searched for the names of those that it includes."""
 
@@ -45,16 +47,12 @@ def steps_of(spec: RunSpec, values: Mapping[str, Any]) -> list[Step]:
         {k: words[k] for k in _fixed_positions(spec, command) if _is_beside(spec.home, words[k], results)}
         for command, words in zip(spec.commands, commands, strict=True)
     ]
-    scripts = [
-        [k for k, name in named.items() if not k or _follows_interpreter(words, k) or is_script(spec.home / name)]
-        for named, words in zip(beside, commands, strict=True)
-    ]
-    generated = _generated_scripts(beside, scripts)
+    handed_on = _handed_on(commands, beside)
     steps = []
-    for words, named, positions in zip(commands, beside, scripts, strict=True):
+    for words, named in zip(commands, beside, strict=True):
         step = Step(words)
         for position, name in named.items():
-            if position in positions and name not in generated:
+            if (_is_run(words, position) or is_script(spec.home / name)) and name not in handed_on:
                 step.scripts.append((position, str(spec.home / name)))
             else:
                 words[position] = _place_of(name, spec.home)
@@ -87,14 +85,16 @@ def _follows_interpreter(words: list[str], position: int) -> bool:
     return bool(earlier) and words[position - 1] != "-c" and bool(INTERPRETER.fullmatch(Path(earlier[-1]).name))
 
 
-def _generated_scripts(beside: list[dict[int, str]], scripts: list[list[int]]) -> set[str]:
-    """Those that one script is given, perhaps to write, and that a later command runs."""
-    given, generated = set[str](), set[str]()
-    for named, positions in zip(beside, scripts, strict=True):
-        names = [named[position] for position in positions]
-        generated |= given & set(names[:1])
-        given |= set(names[1:])
-    return generated
+def _is_run(words: list[str], position: int) -> bool:
+    return not position or _follows_interpreter(words, position)
+
+
+def _handed_on(commands: list[list[str]], beside: list[dict[int, str]]) -> set[str]:
+    """The files that two commands name, and that one of them does not run: it may write them, whatever their suffix."""
+    counts = Counter(name for named in beside for name in set(named.values()))
+    pairs = zip(commands, beside, strict=True)
+    given = {name for words, named in pairs for position, name in named.items() if not _is_run(words, position)}
+    return {name for name in given if counts[name] > 1}
 
 
 def _place_of(name: str, home: Path) -> str:
@@ -123,25 +123,29 @@ def _with_includes(source: Path, place: Path, results: list[str]) -> dict[str, s
     return copies
 
 
-def _included_by(path: Path) -> Iterator[str]:
-    """The words that follow one such as `include` on their line. A deck also names its results, which may be old."""
+def _included_by(path: Path) -> list[str]:
+    """The words of a file that may name others, but for those after one such as `write`: those are old results."""
     with path.open("rb") as file:
         content = file.read(SEARCHED_BYTES)
-    for line in [] if b"\0" in content else filter(READS.search, content.splitlines()):
-        reading = False
+    names, written = set[bytes](), set[bytes]()
+    for line in [] if b"\0" in content else filter(HAS_A_WORD.search, content.splitlines()):
+        writing = False
         for word in re.findall(rb"[\w./\x80-\xff-]+|[;>]", line):
-            if reading:
-                yield os.fsdecode(word)
-            if READS.fullmatch(word.strip(b"./")) or WRITES.fullmatch(word.strip(b"./")):
-                reading = not WRITES.fullmatch(word.strip(b"./"))
+            (written if writing else names).add(word)
+            writing = word != b";" and (writing or bool(WRITES.fullmatch(word.lstrip(b"."))))
+    return [os.fsdecode(word) for word in sorted(names - written) if HAS_A_WORD.search(word)]
 
 
 def shared_paths(spec: RunSpec, steps: list[Step], folder: Path) -> dict[str, int]:
     """The paths outside its folder that every run is given, with the number of commands that name each."""
     counts: Counter[str] = Counter()
     for command, step in zip(spec.commands, steps, strict=True):
-        positions = set(_fixed_positions(spec, command)) - {0, *(position for position, _ in step.scripts)}
-        words = {step.words[position].rpartition("=")[2] for position in positions}
+        positions = [position for position in _fixed_positions(spec, command) if not _is_run(step.words, position)]
+        scripts = dict(step.scripts)
+        words = {scripts.get(position, step.words[position].rpartition("=")[2]) for position in positions}
+        # Within a line of shell, too.
+        within = re.findall(r"\{problem_folder\}/([\w./-]++)(?!\{)", " ".join(word for word in command if " " in word))
+        words |= {str(spec.home / name) for name in within}
         paths = {os.path.normpath(folder / word) for word in words if _leads_out(word)}
         counts.update(path for path in paths if not os.path.isdir(path))
     links = [path for path in spec.template_files().values() if path.is_symlink() and path.is_dir()]

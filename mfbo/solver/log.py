@@ -9,7 +9,7 @@ from typing import IO
 CHUNK = 2**20
 """At least what a pipe holds."""
 NO_ROOM = re.compile(rb"No space left on device|Disk quota exceeded|not enough space on the disk")
-BROKEN = re.compile(rb"Stale (?:NFS )?file handle|Input/output error|Read-only file system")
+BROKEN = re.compile(rb"Stale (?:NFS )?file handle|Input/output error")
 
 
 class Log:
@@ -23,7 +23,8 @@ class Log:
     def __init__(self, path: Path) -> None:
         self._file = path.open("ab", buffering=0)
         self._writing = threading.Lock()
-        self.start = self.end = self._file.tell()
+        self._path, self._start = path, self._file.tell()
+        self._earlier = self._before_start()
         self.no_room: str | None = None
         self.broken: str | None = None
 
@@ -52,16 +53,20 @@ class Log:
                 try:
                     while chunk:
                         chunk = chunk[self._file.write(chunk) :]
-                    self.end = self._file.tell()
                 except OSError as error:
                     self.no_room = f"its log could not be written ({error.strerror})"
 
-    def close(self) -> None:
-        """A network mount reports a failed write only now."""
+    def _before_start(self) -> bytes:
+        with self._path.open("rb") as file:
+            first = file.seek(max(0, self._start - 4096))
+            return file.read(self._start - first)
+
+    def close(self) -> tuple[int, int]:
+        """The first and last byte of this run's part. A solver may have written to the file itself, or replaced it."""
         with self._writing:
-            name = self._file.name
-            self._file.close()
-            self._file = Path(name).open("ab", buffering=0)  # noqa: SIM115 (for processes that were left behind)
+            self._file.close()  # a network mount reports a failed write only now
+            self._file = self._path.open("ab", buffering=0)  # for processes that were left behind
+            return (self._start if self._before_start() == self._earlier else 0), self._file.tell()
 
 
 def _text(raw: bytes) -> str:

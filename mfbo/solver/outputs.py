@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from pathlib import Path
@@ -17,24 +17,15 @@ from mfbo.campaign.settings import ERROR_SUFFIXES, Problem
 from mfbo.solver import log, placeholders
 from mfbo.solver.attempt import LOG, Ending
 from mfbo.solver.errors import FilesGoneError, MissingOutputError, SettingsError
-from mfbo.solver.formulas import Formula
+from mfbo.solver.formulas import CONSTANTS, Formula
 from mfbo.solver.histories import Series, aligned, files_of, read_series
 from mfbo.solver.printed import is_value, other_numbers, printed_values
-from mfbo.solver.settings import RunSpec, Source
-from mfbo.tables.internal import fold, parse_number
+from mfbo.solver.settings import REDUCTIONS, RunSpec, Source
+from mfbo.tables.internal import fold, looks_numeric, parse_number
 
 LOG_MEGABYTES, MOST_EXTRA = 20, 20
 """How much of a log's end is searched for values, and how many printed values are kept beside the outputs."""
 LOG_BYTES = LOG_MEGABYTES * 2**20
-REDUCE: dict[str, Callable[[np.ndarray], Any]] = {
-    "last": lambda values: values[-1],
-    "first": lambda values: values[0],
-    "min": np.min,
-    "max": np.max,
-    "max_abs": lambda values: np.abs(values).max(),
-    "mean": np.mean,
-    "sum": np.sum,
-}
 Value = float | list[float] | None
 """A number, a history, or nothing."""
 
@@ -68,6 +59,7 @@ def read_outputs(problem: Problem, spec: RunSpec, run: FinishedRun) -> dict[str,
     for name, source in spec.outputs.items():
         try:
             if source.formula is not None:
+                _check_constants(source.formula, run.values | outputs, text)
                 outputs[name] = _computed(source.formula, run.values | outputs)
             else:
                 outputs[name] = _reduced(_series(name, source, run, text), source, run.trial, name in followed)
@@ -141,7 +133,8 @@ def _series(name: str, source: Source, run: FinishedRun, text: str) -> Series:
     if source.pattern is None:
         return Series(printed_values(name, text))
     words = [_whole_number(found) for found in re.finditer(source.pattern, text, re.MULTILINE)]
-    earlier = [_number_or_nan(word) for word in words[:-1] if is_value(word)]  # the others are headings
+    values = filter(is_value, words[:-1])  # the others are headings
+    earlier = [parse_number(word) if looks_numeric(word) and "," not in word else math.nan for word in values]
     return Series([*earlier, *map(parse_number, words[-1:])])
 
 
@@ -156,22 +149,18 @@ def _whole_number(found: re.Match[str]) -> str:
     return word
 
 
-def _number_or_nan(word: str) -> float:
-    try:
-        return parse_number(word)
-    except ValueError:
-        return math.nan
-
-
 def _files(pattern: str, run: FinishedRun) -> list[Path]:
     """The files of an output, or none if this run wrote to none of them."""
     found = {path.relative_to(run.folder).as_posix(): path for path in files_of(run.folder, pattern)}
-    depth = len(Path(pattern).parts)
+    parts = Path(pattern).parts
     for name, size in run.ending.written.items():
-        wanted = len(Path(name).parts) == depth and fnmatch(name, Path(pattern).as_posix()) and name[0] != "."
-        if wanted and name not in run.rewritten and not (run.folder / name).is_file():
+        own_parts = Path(name).parts
+        matches = len(own_parts) == len(parts) and all(map(fnmatch, own_parts, parts))
+        if name in run.rewritten or any(part.startswith(".") for part in own_parts):
+            continue
+        if matches and name not in found:
             raise FilesGoneError(f"{run.folder / name} is missing")
-        if name in found and name not in run.rewritten and found[name].stat().st_size < size:
+        if name in found and found[name].stat().st_size < size:
             raise FilesGoneError(f"{found[name]} is cut short")
     untouched = set(run.ending.untouched)
     later = set(run.rewritten) - set(run.ending.written) - untouched
@@ -196,7 +185,7 @@ def _reduced(series: Series, source: Source, trial: Trial, followed: bool) -> Va
     """One number; or with checkpoints, that of the `last` values at each iteration."""
     if not series.values:
         return None
-    reduce = REDUCE[source.reduce or "mean"]
+    reduce = REDUCTIONS[source.reduce or "mean"]
     start, stop = trial.start, trial.stop
     if series.summary and (_uses_all(source) or (source.last or 1) > 1):
         raise SettingsError(f"its table ends in a row {series.summary!r}. Read that row alone, without `reduce`.")
@@ -208,6 +197,12 @@ def _reduced(series: Series, source: Source, trial: Trial, followed: bool) -> Va
     history = np.array(aligned(series, start, stop))
     running = [float(reduce(history[max(0, k + 1 - last) : k + 1])) for k in range(len(history))]
     return running if math.isfinite(running[-1]) else math.nan
+
+
+def _check_constants(formula: Formula, values: Collection[str], text: str) -> None:
+    for name in (name for name in formula.names if name in CONSTANTS and name not in values):
+        if name in other_numbers(text):
+            raise SettingsError(f"{name} is a constant, and is printed too. For that, add the output {name} = {{}}.")
 
 
 def _computed(formula: Formula, values: dict[str, Any]) -> Value:

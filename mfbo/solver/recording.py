@@ -50,9 +50,9 @@ def read_run(
 ) -> Reading:
     """Raises `FilesGoneError` if the folder has lost what the run wrote."""
     row = replace(row, started=ending.started or row.started, ended=ending.ended)
-    message, error = ending.message, None
+    message, error, order = ending.message, None, attempt.order()
     if ending.kind == "finished":
-        trial, order = trial_of(problem, row), attempt.order()
+        trial = trial_of(problem, row)
         try:
             # The values that it was run with; today's stand in only for names that have been added since.
             values = values_of(trial, attempt.folder, spec, tolerant=order is not None) | (
@@ -63,6 +63,8 @@ def read_run(
         except ValueError as caught:
             message, error = str(caught).removeprefix("`y`: "), caught
     log = attempt.folder / LOG
+    if copied := [place for step in (order.steps if order else []) for place in step.copies]:
+        message += f" It had a copy of {copied[0]}; if that needs other files, see `mfbo check`, or use a template."
     return Reading(with_failure(row, f"{message} {log} ends:\n{last_lines(log)}"), error)
 
 

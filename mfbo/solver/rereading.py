@@ -3,21 +3,27 @@
 import filecmp
 import json
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from datetime import datetime
 
 from mfbo.campaign.errors import CampaignFileError
 from mfbo.campaign.layout import Tables
 from mfbo.campaign.ledger import Ledger, log_run
 from mfbo.campaign.records import Row, Trial, now
+from mfbo.campaign.settings import Problem
 from mfbo.campaign.snapshot import trial_of
-from mfbo.solver.attempt import LOG, Attempt, Ending
-from mfbo.solver.errors import FilesGoneError, SettingsError
+from mfbo.solver.attempt import COMMANDS, LOG, Attempt, Ending
+from mfbo.solver.disk import stamps_in
+from mfbo.solver.errors import FilesGoneError, MissingOutputError, SettingsError
 from mfbo.solver.identity import Describer, settle
-from mfbo.solver.recording import attempt_of, read_run, without_partial_runs
+from mfbo.solver.log import tail
+from mfbo.solver.outputs import LOG_BYTES
+from mfbo.solver.recording import Reading, attempt_of, read_run, without_partial_runs
 from mfbo.solver.solver import Solver
+from mfbo.tables.internal import looks_numeric, parse_number
 
-UNREAD = re.compile(r"There is no |The solver (gave none|printed)|[^\n.]*: |\S+ is -?(nan|inf)")
-"""How the reason of a run without records starts, if its commands succeeded and only its outputs were at fault."""
+UNREAD = re.compile(r"(?!Timed out|.* (ended with exit code|was ended by signal|could not be started)).* ends:\n")
+"""The reason of a run without records whose commands succeeded, and whose outputs were at fault."""
 
 
 @dataclass
@@ -39,6 +45,7 @@ def reread(ledger: Ledger, solver: Solver, only_failed: bool = False, dry_run: b
         rows, amendments = tables.rows(), tables.amendments()
     last_action = {each.id: each.action for each in amendments if each.action in ("correct", "retry", "tell")}
     result, read = Rereading(), dict[int, Row]()
+    errors_of_done: list[ValueError | None] = []
     for row in rows:
         if row.origin == "added" and row.attempt is None:
             continue
@@ -47,10 +54,13 @@ def reread(ledger: Ledger, solver: Solver, only_failed: bool = False, dry_run: b
         try:
             if last_action.get(row.id) in ("correct", "tell"):
                 raise FilesGoneError("it was corrected by hand")
-            if (new := _read_again(ledger, solver, row, rows)) is not None:
-                read[row.id] = new
+            if (reading := _read_again(ledger, solver, row, rows)) is not None:
+                read[row.id] = reading.row
+                errors_of_done += [reading.error] if row.status == "done" else []
         except FilesGoneError as error:
             result.left[row.id] = str(error)
+    if errors_of_done and all(isinstance(error, MissingOutputError) for error in errors_of_done):
+        raise SettingsError(f"No finished run can be read in this way. {errors_of_done[0]} Nothing was changed.")
     for old, new in zip(
         rows, without_partial_runs(solver.problem, [read.get(row.id, row) for row in rows]), strict=True
     ):
@@ -85,11 +95,13 @@ def _outcome(row: Row) -> tuple:
     return row.status, row.outputs, row.curves, row.cost, reason
 
 
-def _read_again(ledger: Ledger, solver: Solver, row: Row, rows: list[Row]) -> Row | None:
+def _read_again(ledger: Ledger, solver: Solver, row: Row, rows: list[Row]) -> Reading | None:
     """None for a run that has not finished, or whose commands failed."""
     problem = solver.problem
     if row.attempt is None and row.status == "pending":
         return None
+    if row.attempt is None and row.solver is not None:
+        raise FilesGoneError("it was made with other values or another template")
     attempt, ending = _kept(ledger, row) if row.attempt else _kept_without_records(solver, row, trial_of(problem, row))
     if ending is None or ending.kind != "finished":
         return None
@@ -103,7 +115,24 @@ def _read_again(ledger: Ledger, solver: Solver, row: Row, rows: list[Row]) -> Ro
     reading = read_run(problem, solver.specs[row.level], row, attempt, ending, rewritten)
     if row.status == "done" and isinstance(reading.error, SettingsError):
         raise SettingsError(f"Run {row.id}: {reading.error} Nothing was changed.")
-    return replace(reading.row, started=reading.row.started or row.started)
+    if row.attempt is None and row.status == "done" and not _came_from_its_folder(problem, row, reading.row, attempt):
+        raise FilesGoneError("it reads differently, but may have been told by hand. Use `mfbo correct`")
+    return reading
+
+
+def _came_from_its_folder(problem: Problem, old: Row, new: Row, attempt: Attempt) -> bool:
+    """Of a run without records: its values stay, or were printed, or were stored just as its solver wrote them."""
+    changed = [
+        old.outputs[name]
+        for name in problem.outputs
+        if name in old.outputs and old.outputs[name] != new.outputs.get(name)
+    ]
+    words = re.findall(r"[-+]?[\d.]+(?:[eEdD][-+]?\d+)?", tail(attempt.folder / LOG, LOG_BYTES))
+    if set(changed) <= {parse_number(word) for word in words if looks_numeric(word)}:
+        return True
+    own = [stamp for name, stamp in stamps_in(attempt.folder).items() if name not in (LOG, COMMANDS, "trial.json")]
+    last_write = max((stamp[1] / 1e9 for stamp in own), default=0.0)
+    return old.ended is not None and abs(datetime.fromisoformat(old.ended).timestamp() - last_write) < 1
 
 
 def _kept(ledger: Ledger, row: Row) -> tuple[Attempt, Ending | None]:
@@ -125,7 +154,7 @@ def _kept_without_records(solver: Solver, row: Row, trial: Trial) -> tuple[Attem
     if Attempt.all_in(folder):
         raise FilesGoneError("its folder holds another run")
     attempt = Attempt(folder, "none")
-    if row.status == "failed" and (not UNREAD.match(row.reason or "") or "could not be started" in (row.reason or "")):
+    if row.status == "failed" and not UNREAD.match(row.reason or ""):
         return attempt, None
     copied = [
         place.as_posix()

@@ -2,10 +2,12 @@
 
 import difflib
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mfbo.campaign.driver import check_timeouts
 from mfbo.campaign.settings import Problem
@@ -16,7 +18,15 @@ from mfbo.solver.toml_keys import Mistake, keys
 
 SHARED = ("command", "template", "stdin", "env", "values", "outputs", "fail_on", "ignore_exit_code", "timeout")
 MERGED = ("env", "values", "outputs")
-REDUCTIONS = ("last", "first", "min", "max", "max_abs", "mean", "sum")
+REDUCTIONS: dict[str, Callable[[np.ndarray], Any]] = {
+    "last": lambda values: values[-1],
+    "first": lambda values: values[0],
+    "min": np.min,
+    "max": np.max,
+    "max_abs": lambda values: np.abs(values).max(),
+    "mean": np.mean,
+    "sum": np.sum,
+}
 OWN_NAMES = ("id", "level", "level_index", "python", "folder", "problem_folder")
 """What every run can fill in, beside the user's names."""
 

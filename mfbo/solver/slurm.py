@@ -5,6 +5,7 @@ had answered. PSI/J and submitit know a job only by its id, which that driver wo
 """
 
 import math
+import os
 import re
 import shlex
 import shutil
@@ -31,6 +32,8 @@ PASSING = re.compile(r"(?i)timed out|temporarily|unable to contact|try again|Max
 """Refusals that say nothing against the job itself."""
 CAUSES = {"DUE TO TIME LIMIT": "TIMEOUT", "DUE TO PREEMPTION": "PREEMPTED", "DUE TO NODE FAILURE": "NODE_FAIL"}
 """What Slurm writes to a job's output. That stays, while `squeue` forgets a job within minutes."""
+PREEMPTED = "its job was preempted"
+LOSSES = {"PREEMPTED": PREEMPTED, "NODE_FAIL": "its node failed", "BOOT_FAIL": "its node failed"}
 
 
 @dataclass(frozen=True)
@@ -47,10 +50,11 @@ class Job:
 
 
 def _call(words: Sequence[str], script: str = "") -> subprocess.CompletedProcess[str]:
-    """In a session of its own, so that Ctrl-C does not cut it short."""
+    """In a session of its own, so that Ctrl-C does not cut it short, and without the user's filters on jobs."""
     try:
         return subprocess.run(
             words,
+            env={name: value for name, value in os.environ.items() if not name.startswith(("SQUEUE_", "SCANCEL_"))},
             input=script,
             capture_output=True,
             text=True,
@@ -94,9 +98,23 @@ def is_involved(attempt: Attempt) -> bool:
     return log.is_file() and "Submitted batch job" in tail(log, 2**20)
 
 
-def cause_in_messages(attempt: Attempt) -> str | None:
-    text = tail(attempt.messages, 2**16) if attempt.messages.is_file() else ""
+def cause_in(path: Path, start: int = 0) -> str | None:
+    """The state of a job that Slurm has ended, from its output."""
+    text = tail(path, 2**16, start) if path.is_file() else ""
     return next((state for phrase, state in CAUSES.items() if phrase in text), None)
+
+
+def loss_within(attempt: Attempt, log_start: int) -> str | None:
+    """Why a command failed, if it ran `srun` or `sbatch --wait`, and Slurm took that away."""
+    state, order = cause_in(attempt.folder / LOG, log_start), attempt.order()
+    if state is None and order is not None and order.system != "slurm" and is_involved(attempt):
+        for _ in range(5):
+            jobs = Slurm().jobs_of(attempt)
+            state = max(jobs, key=lambda job: (len(job.id), job.id)).state if jobs else None
+            if state != "COMPLETING":
+                break
+            time.sleep(1)
+    return LOSSES.get(state or "")
 
 
 class Slurm:

@@ -20,7 +20,7 @@ from mfbo.campaign.snapshot import trial_of
 from mfbo.designs.internal import Precision, rounded_designs
 from mfbo.solver import folders, inputs, placeholders
 from mfbo.solver.attempt import Attempt, Order
-from mfbo.solver.checks import Uses, check_spec, precision_of, warn_of_unused
+from mfbo.solver.checks import Uses, check_spec, precision_of, warn_of_coarse_formats, warn_of_unused
 from mfbo.solver.queue_settings import Queue, read_queue
 from mfbo.solver.settings import RunSpec, read_solver
 
@@ -49,7 +49,9 @@ class Solver:
             check_spec(spec, example_trial(problem, level, {}), root, runs_here) for level, spec in enumerate(specs)
         ]
         warn_of_unused(problem, uses[-1])
-        return cls(problem, specs, read_queue(queue, problem), uses, root)
+        solver = cls(problem, specs, read_queue(queue, problem), uses, root)
+        warn_of_coarse_formats(problem, solver.precisions)
+        return solver
 
     @property
     def precisions(self) -> dict[str, Precision]:
@@ -64,7 +66,7 @@ class Solver:
         design = json.dumps(sorted(trial.params.items()))
         return self.root / f"design-{hashlib.sha256(design.encode()).hexdigest()[:10]}"
 
-    def prepare(self, trial: Trial, folder: Path, system: str) -> Attempt:
+    def prepare(self, trial: Trial, folder: Path, system: str, parallel: bool = False) -> Attempt:
         """Fill the folder, in which nothing may be running, and place an order there.
 
         Raises:
@@ -96,6 +98,7 @@ class Solver:
             ignore_exit_code=spec.ignore_exit_code,
             shared=inputs.shared_paths(spec, steps, folder),
             values=values,
+            parallel=parallel,
         )
         attempt = Attempt(folder, f"{trial.id}-{secrets.token_hex(6)}")
         attempt.place(order)

@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 from collections import Counter
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -54,6 +55,7 @@ class Supervisor:
         self._began = time.monotonic()
         self._signalled = self._left_running = False
         self._before: dict[str, disk.Stamp] = {}
+        self._fetched: set[str] = set()
 
     def run(self) -> None:
         for number in SIGNALS:
@@ -80,7 +82,7 @@ class Supervisor:
     def _make_run(self, started: str) -> Ending:
         log = Log(HERE / LOG)
         self._before = disk.stamps_in(HERE)
-        shared = {path: _stamps_of(Path(path)) for path in self._order.shared}
+        shared = disk.SharedFiles(self._order.shared)
         kind: Kind = "finished"
         message = ""
         try:
@@ -88,35 +90,46 @@ class Supervisor:
                 self._execute(step, log)
         except _Ended as ended:
             kind, message = ended.kind, ended.message
-        ended_at = now()
-        log.close()
-        if kind == "killed" or (kind != "stopped" and JOB_VARIABLES & set(os.environ)):
-            time.sleep(SIGNAL_SECONDS)
-        if self._signalled:  # the solver may have had it too, and then printed what it had so far
-            kind, message = "stopped", "it was ended by a signal"
-        if fault := log.no_room or (log.broken if kind == "failed" else None):
-            kind, message = "fault", fault
+        ended_at, own_part = now(), log.close()
+        kind, message = self._outside_cause(kind, log) or (kind, message)
         disk.try_writing(self._attempt.records)
 
-        changed = [path for path, stamps in shared.items() if _stamps_of(Path(path)) != stamps]
-        if passed_on := [path for path in changed if self._order.shared[path] > 1]:
-            kind = "fault"
-            message = f"its commands hand {passed_on[0]} on, which all runs share. Name it without a folder"
+        changed = shared.changed()
+        for path in changed:
+            if self._order.shared[path] > 1 or (self._order.parallel and shared.is_rewritten(path)):
+                kind, message = "fault", f"it wrote to {path}, which all runs share. Name that without a folder"
         warnings = [f"{path} changed during a run. All runs share it, so none may depend on it." for path in changed]
         after = disk.stamps_in(HERE)
         untouched = [name for name, stamp in after.items() if self._before.get(name) == stamp]
         written = {name: stamp[0] for name, stamp in after.items() if self._before.get(name) != stamp}
         if kind == "finished":
-            warnings += self._doubts(untouched)
-        return Ending(kind, message, started, ended_at, (log.start, log.end), written, untouched, warnings)
+            warnings += self._doubts(untouched, written)
+        return Ending(kind, message, started, ended_at, own_part, written, untouched, warnings)
 
-    def _doubts(self, untouched: list[str]) -> list[str]:
-        fetched = Counter(place for step in self._order.steps for place in step.copies)
-        doubts = [
-            f"Several commands name {place}, and none wrote it. They all read the one beside the problem file."
-            for place, count in fetched.items()
-            if count > 1 and Path(place).as_posix() in untouched
-        ]
+    def _outside_cause(self, kind: Kind, log: Log) -> tuple[Kind, str] | None:
+        """What makes the solver's own ending worthless, if anything does."""
+        if kind == "killed" or (kind != "stopped" and JOB_VARIABLES & set(os.environ)):
+            time.sleep(SIGNAL_SECONDS)
+        if fault := log.no_room or (log.broken if kind == "failed" else None):
+            return "fault", fault
+        if self._signalled:  # the solver may have had it too, and then printed what it had so far
+            return "stopped", "it was ended by a signal"
+        if kind in ("failed", "killed"):
+            from mfbo.solver import slurm
+
+            if cause := slurm.loss_within(Attempt(Path.cwd(), self._attempt.token), log.close()[0]):
+                return "stopped", cause
+        return None
+
+    def _doubts(self, untouched: list[str], written: Collection[str]) -> list[str]:
+        fetched = Counter(Path(place).as_posix() for step in self._order.steps for place in step.copies)
+        named = {Path(word).as_posix() for step in self._order.steps for word in step.words}
+        doubts = []
+        for place in (place for place in fetched if place in self._fetched):
+            if place in named and fetched[place] > 1 and place in untouched:
+                doubts.append(f"Several commands name {place}, and none wrote it. All read the one beside the problem.")
+            if place not in named and place in written:
+                doubts.append(f"Runs write {place}, and start with a copy of an old one. Move that away.")
         if self._left_running:
             doubts.append("The command left a process running. What that writes later is not read, so wait for it.")
         return doubts
@@ -165,6 +178,7 @@ class Supervisor:
             if not os.path.lexists(place):
                 Path(place).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(source, place)
+                self._fetched.add(Path(place).as_posix())
                 if stamp := disk.stamp_of(Path(place)):
                     self._before[Path(place).as_posix()] = stamp
         words = [sys.executable if word == self._order.python else word for word in step.words]
@@ -206,7 +220,3 @@ class Supervisor:
             attempt
         ):  # a job outlives the `sbatch` that waits for it
             slurm.Slurm().cancel([attempt])
-
-
-def _stamps_of(path: Path) -> object:
-    return disk.stamps_in(path) if os.path.isdir(path) else disk.stamp_of(path)

@@ -40,6 +40,12 @@ def test_rounding_takes_the_nearest_short_value_within_the_bounds_and_only_once(
     np.testing.assert_array_equal(rounded_designs(box, box.encode(x), {}), x)
 
 
+def test_a_log_scale_keeps_its_digits_at_the_low_end():
+    box = Box([mfbo.Real(1e-12, 1, log=True)])
+    u = np.linspace(0, 1, 50)[:, None]
+    np.testing.assert_allclose(rounded_designs(box, u, {}), 10 ** (12 * u - 12), rtol=1e-11)
+
+
 def test_a_design_on_the_border_is_rounded_to_its_inside():
     box = Box([(0, 1), (0, 1)], LinearConstraint([[3, 7]], ub=5))
     first = np.random.default_rng(0).random(100)

@@ -87,8 +87,10 @@ def test_a_second_driver_is_refused(run, way):
     assert (code, "Another `mfbo run`" in error, len(calls())) == (5, True, 1)
 
 
-def test_a_run_whose_supervisor_died_is_ended_and_made_again_in_a_clean_folder(run):
-    write("if not (HOME / 'go').exists(): open('stale', 'w'); time.sleep(100)\n" + WAITING, head=head(1))
+@pytest.mark.parametrize("wrapper", ['"env", "-i", ', '"setsid", "--wait", '])
+def test_a_run_whose_supervisor_died_is_ended_and_made_again_in_a_clean_folder(run, wrapper):
+    command = COMMAND.replace("[", f"[{wrapper}")
+    write("if not (HOME / 'go').exists(): open('stale', 'w'); time.sleep(100)\n" + WAITING, command, head(1))
     with driver():
         until(Path("w-runs/0000/stale").exists)
     os.kill(only_attempt().claimant().pid, signal.SIGKILL)

@@ -1,6 +1,7 @@
 """A campaign knows which solver made each run, and does not mix two unawares."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -139,3 +140,34 @@ def test_a_project_of_format_3_opens_whole(run):
     assert [(each["runs"], each["values"]) for each in status["solvers"]] == [([0, 1, 2, 3], {"load": 2000})]
     assert (run("run w.toml --json")[::2], actions()) == ((0, ""), [])
     assert (history()[3].y, Path("w-runs/0003.old1").exists()) == (2000 * history()[3].x[0], False)
+
+
+@pytest.mark.parametrize("mended_first", [True, False])
+def test_a_run_that_could_not_be_read_is_not_recovered_into_another_problem(run, mended_first):
+    solver = "open('out.csv', 'w').write('a,Cd\\n1,' + open('load').read().split()[0])"
+    project(solver, TABLE + 'outputs.drag = {file = "out.csv", column = "Cx"}')
+    assert run("run w.toml")[0] == 6
+    edit("2000", "3000")
+    if not mended_first:
+        assert run("run w.toml")[0] == 6
+    edit("Cx", "Cd")
+    assert run("run w.toml")[0] == (5 if mended_first else 0)
+    run("reread w.toml")
+    assert [each.y for each in history()] == ([2000] if mended_first else [None, 3000])
+
+
+def test_reread_leaves_what_may_have_been_told_to_a_project_of_format_2(run):
+    shutil.copytree(FIXTURES / "project-v2", ".", dirs_exist_ok=True)
+    shutil.copytree("w-runs/0000", "w-runs/0003")
+    (trial,) = pending()
+    Path("w-runs/0003/trial.json").write_text(json.dumps({"id": 3, "params": trial.params}))
+    os.utime("w-runs/0003/forces.csv", (1e9, 1e9))
+    run("tell w.db 3 7")
+    assert ("told by hand" in run("reread w.toml")[1], history()[3].y) == (True, 7)
+
+
+def test_a_damaged_record_of_a_solver_is_refused(run):
+    shutil.copytree(FIXTURES / "project-v3", ".", dirs_exist_ok=True)
+    Path("w.db").write_bytes(Path("w.db").read_bytes().replace(b'"load": 2000', b'"load": 3000'))
+    with pytest.raises(mfbo.CampaignFileError, match="damaged"):
+        mfbo.Campaign.load("w.db")

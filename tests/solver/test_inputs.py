@@ -22,6 +22,7 @@ def two_commands(name, second='"solver.py", '):
         ("./mesh/wing.msh", '"solver.py", '),
         ("../wing.msh", '"solver.py", '),
         ("job.py", ""),
+        ("model.tcl", '"solver.py", '),
     ],
 )
 def test_a_file_that_one_command_hands_to_the_next_is_each_runs_own(run, monkeypatch, name, second):
@@ -104,3 +105,28 @@ def test_a_script_or_a_template_that_was_saved_on_windows_is_explained(run):
     Path("deck").write_text("span {span}", encoding="utf-16")
     write("", 'command = ["{python}"]\ntemplate = "deck"')
     assert "is in UTF-16" in run("run w.toml")[2]
+
+
+def test_a_shared_file_that_parallel_runs_write_over_stops_the_campaign_but_a_log_that_grows_does_not(run):
+    Path("wing.msh").write_text("old\n")
+    line = "echo drag = {span} >> {problem_folder}/wing.msh; echo drag = {span}"
+    write("", f'command = ["sh", "-c", "{line}"]', head(2))
+    assert (run("run w.toml --workers 2")[0], all_give_their_span(2)) == (0, True)
+    write("", f'command = ["sh", "-c", "{line.replace(">>", ">")}"]', head(3))
+    assert (run("run w.toml --workers 2")[0], len(history())) == (6, 2)
+
+
+def test_a_file_that_outputs_names_is_never_brought_in(run):
+    Path("out").write_text("drag = 0\n")
+    table = 'command = ["{python}", "solver.py", "{span}", "out"]\noutputs.drag = {file = "out", pattern = "= (.+)"}'
+    write("open('out', 'x').write('drag = ' + sys.argv[1])", table, head(1))
+    assert (run("run w.toml")[0], all_give_their_span(1)) == (0, True)
+
+
+def test_a_file_that_a_deck_names_and_runs_write_is_pointed_out(run):
+    Path("deck.json").write_text('{"table": "table.txt", "trace": "wave.txt"}')
+    Path("table.txt").write_text("4")
+    Path("wave.txt").write_text("777")
+    solver = "open('wave.txt', 'w'); print('drag =', open('table.txt').read())"
+    write(solver, 'command = ["{python}", "solver.py", "{span}", "deck.json"]', head(1))
+    assert ("Runs write wave.txt" in run("run w.toml")[2], history()[0].y) == (True, 4)

@@ -9,7 +9,8 @@ import pytest
 
 import mfbo
 from mfbo.solver import outputs
-from tests.solver.problems import COMMAND, HEAD, calls, edit, head, history, write
+from tests.campaign.waiting import until
+from tests.solver.problems import COMMAND, HEAD, WAITING, calls, driver, edit, head, history, write
 
 LEVELS = HEAD.replace("[1]", "[0.25, 1]").replace("[4]", "[4, 1]").replace("= 4", "= 2")
 STAGES = head(4).replace("costs = [1]", "checkpoints = [2, 4]").replace("initial = [4]", "initial = [1, 1]")
@@ -129,7 +130,10 @@ def test_reread_changes_what_it_can_read_and_says_what_it_leaves(run):
     before = Path("w.db").read_bytes()
     edit('"Cd"', '"Cx"')
     assert run("reread w.toml")[0] == 2
-    edit('"Cx"', '"Cl"')
+    edit('column = "Cx"', 'pattern = "Cx=(.+)"')
+    assert run("reread w.toml")[0] == 2
+    edit('pattern = "Cx=(.+)"', 'column = "Cl"')
+    Path("w-runs/0000").rename("w-runs/0000.old1")  # as when another campaign has used the folder since
     assert "1 run would change" in run("reread w.toml --dry-run")[1]
     assert Path("w.db").read_bytes() == before
     old = [each.y for each in history()]
@@ -211,6 +215,9 @@ def test_a_listed_value_fits_twenty_characters_and_a_format_that_cuts_it_is_poin
         ("step drag\n1 0.5\n2 0.4\n# Solution diverged\n", "", "Solution diverged"),
         ("step drag\n1 0.5\n2 -nan(ind)\n", "", "drag is nan"),
         ("Wing\nstep drag\n1 0.5\n\nBody\nstep drag\n1 0.4\n", "", "as `table`"),
+        ("forces on patch 1\nstep drag\n1 0.5\n\nforces on patch 2\nstep drag\n1 0.4\n", "", "as `table`"),
+        ("step,drag\ns,N\n1,0.5\nstep,drag\ns,kN\n2,0.4\n", "", "as `table`"),
+        ("Displacements\nnode,drag\n1,0.5\n", 'table = "stresses"', "no table has 'stresses'"),
     ],
 )
 def test_a_file_that_does_not_plainly_give_the_value_fails_the_run(run, text, source, reason):
@@ -246,3 +253,37 @@ def test_a_process_that_the_command_leaves_running_is_pointed_out(run):
     write("print('drag = 1', flush=True); os.fork() or wait_for('go')", head=head(1))
     assert "left a process running" in run("run w.toml")[2]
     Path("go").touch()
+
+
+@pytest.mark.parametrize("mode", ["w", "a"])
+def test_a_solver_may_write_the_log_itself_and_a_stage_reads_only_its_own_part(run, mode):
+    solver = f"open('log.txt', {mode!r}).write('drag = 12\\n' if sys.argv[1] == '0' else 'drag = 34\\nthe end\\n')"
+    write(solver, STAGED, STAGES)
+    assert (run("run w.toml")[0], [each.curve for each in history()]) == (0, [(12,), (34,)])
+
+
+def test_a_stage_that_prints_nothing_does_not_get_the_value_of_the_one_before(run):
+    write("sys.argv[1] == '0' and print('drag = 1')", STAGED, STAGES)
+    run("run w.toml")
+    assert [each.status for each in history()] == ["done", "failed"]
+
+
+def test_a_constant_that_is_printed_too_is_refused(run):
+    write("print('e = 0.8\\ncl = 1')", COMMAND + '\noutputs.drag = {formula = "cl^2 / e"}')
+    code, _, error = run("run w.toml")
+    assert (code, "add the output e = {}" in error) == (6, True)
+
+
+def test_reread_leaves_a_run_that_was_told_by_hand(run):
+    write(WAITING, head=head(1))
+    with driver():
+        until(calls)
+    Path("go").touch()
+    until(lambda: list(Path("w-runs").rglob("ending.json")))
+    run("tell w.db 0 7")
+    assert ("told by hand" in run("reread w.toml")[1], history()[0].y) == (True, 7)
+
+
+def test_a_format_that_leaves_few_values_is_pointed_out(run):
+    write("print('drag = 1')", COMMAND.replace("{span}", "{span:.0f}"))
+    assert "leaves 2 values" in run("check w.toml")[2]

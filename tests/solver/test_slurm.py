@@ -69,14 +69,16 @@ def test_each_run_is_a_job_with_its_levels_options(run):
 
 
 @on_slurm
-def test_jobs_outlive_the_driver_are_shown_and_can_be_removed(run):
+def test_jobs_outlive_the_driver_are_shown_and_can_be_removed(run, monkeypatch):
     write(WAITING, head=head(3) + QUEUE + 'options = ["--cpus-per-task=4"]\n')  # so that only one runs
     with driver("--workers", "3") as process:
         until(lambda: calls() and len(jobs()) == 3)
         process.send_signal(signal.SIGHUP)
         assert process.wait() == 130
     numbers = sorted(jobs(), key=int)
-    shown = json.loads(run("status w.db --json")[1])["attempts"]
+    with monkeypatch.context() as patch:
+        patch.setenv("SQUEUE_PARTITION", "urgent")  # a user's own filter hides none of them
+        shown = json.loads(run("status w.db --json")[1])["attempts"]
     assert [(each["state"], each["job"]) for each in shown] == list(
         zip(["running", "queued", "queued"], numbers, strict=True)
     )
@@ -162,10 +164,12 @@ def test_a_command_that_submits_its_own_job(run):
     write(WAITING, table, head(1))
     with driver() as process:
         until(calls)
+        slurm("sbatch --partition=urgent --cpus-per-task=4 --output=/dev/null --wrap=true")  # which preempts it
+        until(lambda: len(calls()) == 2)
         os.killpg(process.pid, signal.SIGINT)
         assert process.wait() == 130
     Path("go").touch()
-    assert (run("run w.toml")[0], all_give_their_span(1), len(calls())) == (0, True, 1)
+    assert (run("run w.toml")[0], all_give_their_span(1), len(calls())) == (0, True, 2)
     write("wait_for('never')", f"{table}\ntimeout = 1", head(2))
     run("run w.toml")
     assert "Timed out" in history()[1].reason
