@@ -4,7 +4,7 @@ import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from importlib import resources
 from typing import TYPE_CHECKING
@@ -67,7 +67,9 @@ def launcher_for(solver: "Solver", workers: int | None, scheduler: str | None) -
     if workers is not None and workers < 1:
         raise ValueError(f"`workers` must be a whole number of at least 1, got {workers!r}.")
     if scheduler is None:
-        yield Launcher(workers) if solver.queues is None else QueueLauncher(workers, solver.queues)
+        launcher = Launcher(workers) if solver.queues is None else QueueLauncher(workers, solver.queues)
+        with closing(launcher):
+            yield launcher
         return
     if solver.queues is not None:
         raise ValueError("--scheduler sends runs to Dask, and [queue] to Slurm. Leave one of them out.")

@@ -32,6 +32,12 @@ def now() -> str:
     return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
+def supervisor_call(function: str, *arguments: str) -> list[str]:
+    """The command for a function of the supervisor, with this copy of mfbo even if it is not installed."""
+    start = f"import sys; sys.path.append(sys.argv[1]); import mfbo.solver.supervisor as s; s.{function}(*sys.argv[2:])"
+    return [sys.executable, "-P", "-c", start, str(Path(__file__).parents[2]), *arguments]
+
+
 @dataclass(frozen=True)
 class Step:
     """One command. The files that it names are only fetched if the run's folder has none of that name by then.
@@ -103,16 +109,22 @@ class Ending:
 
 @dataclass(frozen=True)
 class Claim:
-    """Which process carries an order out. `machine` tells containers of one `host` name apart."""
+    """Which process carries an order out.
+
+    Attributes:
+        machine: Tells containers of one `host` name apart.
+        word: Stands in its command line alone. A process id may be used again, so it is not enough.
+    """
 
     host: str
     machine: str
     pid: int
+    word: str = ""
 
     @classmethod
-    def of_this_process(cls) -> Self:
+    def of_this_process(cls, word: str = "") -> Self:
         host, processes = socket.gethostname(), Path("/proc/self/ns/pid")
-        return cls(host, f"{host} {os.readlink(processes) if processes.is_symlink() else ''}", os.getpid())
+        return cls(host, f"{host} {os.readlink(processes) if processes.is_symlink() else ''}", os.getpid(), word)
 
     @property
     def is_here(self) -> bool:
@@ -146,9 +158,7 @@ class Attempt:
         return self.records / "messages.txt"
 
     def supervisor_command(self) -> list[str]:
-        """With this copy of mfbo, even if it is not installed. The token among the words identifies the process."""
-        start = "import sys; sys.path.append(sys.argv[1]); from mfbo.solver.supervisor import main; main(*sys.argv[2:])"
-        return [sys.executable, "-P", "-c", start, str(Path(__file__).parents[2]), str(self.folder), self.token]
+        return supervisor_call("main", str(self.folder), self.token)
 
     def place(self, order: Order) -> None:
         self.records.mkdir(parents=True)
@@ -161,7 +171,7 @@ class Attempt:
         plain["steps"] = [Step(**step) for step in plain["steps"]]
         return Order(**plain)
 
-    def claim(self) -> bool:
+    def claim(self, word: str = "") -> bool:
         """Only one caller ever succeeds, however often a queue or a driver starts a supervisor."""
         try:
             file = (self.records / "claim").open("x", encoding="utf-8")
@@ -169,7 +179,7 @@ class Attempt:
             return False
         try:
             with file:
-                json.dump(asdict(Claim.of_this_process()), file)
+                json.dump(asdict(Claim.of_this_process(word)), file)
         except OSError:  # an empty claim would pass for a living one
             (self.records / "claim").unlink()
             raise
@@ -200,7 +210,7 @@ class Attempt:
         claim = self.claimant()
         if claim is not None and claim.is_here:
             try:
-                return self.token in psutil.Process(claim.pid).cmdline()  # the id alone may have been used again
+                return (claim.word or self.token) in psutil.Process(claim.pid).cmdline()
             except psutil.NoSuchProcess:
                 return False
             except psutil.AccessDenied:

@@ -1,30 +1,36 @@
 """Starting a supervisor: on this machine, on a Dask worker, or as a queue's job."""
 
+import json
 import os
+import secrets
 import shutil
 import subprocess
 import time
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
-from typing import Any
+from typing import IO, Any
 
 from mfbo.solver import slurm
-from mfbo.solver.attempt import Attempt
+from mfbo.solver.attempt import Attempt, supervisor_call
 from mfbo.solver.queue_settings import Queue
 
 
-def start_supervisor(attempt: Attempt) -> subprocess.Popen:
+def _detached(command: list[str], stdin: int, output: IO[bytes] | int) -> subprocess.Popen:
     """Out of reach of Ctrl-C and of whatever ends this process."""
-    windows = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
+    return subprocess.Popen(
+        command,
+        bufsize=0,
+        stdin=stdin,
+        stdout=output,
+        stderr=output,
+        start_new_session=os.name != "nt",
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )
+
+
+def start_supervisor(attempt: Attempt) -> subprocess.Popen:
     with attempt.messages.open("ab") as messages:
-        return subprocess.Popen(
-            attempt.supervisor_command(),
-            stdin=subprocess.DEVNULL,
-            stdout=messages,
-            stderr=messages,
-            start_new_session=os.name != "nt",
-            creationflags=windows,
-        )
+        return _detached(attempt.supervisor_command(), subprocess.DEVNULL, messages)
 
 
 class Launcher:
@@ -35,6 +41,7 @@ class Launcher:
     def __init__(self, workers: int | None) -> None:
         self._workers = workers
         self._processes: dict[str, subprocess.Popen] = {}
+        self._spare: subprocess.Popen | None = None
 
     @property
     def count(self) -> int:
@@ -43,8 +50,27 @@ class Launcher:
     def start(self, attempt: Attempt, level: int) -> bool:
         """False if it should be tried again later."""
         self._processes = {token: each for token, each in self._processes.items() if each.poll() is None}
-        self._processes[attempt.token] = start_supervisor(attempt)
+        self._processes[attempt.token] = self._hand_to_spare(attempt) or start_supervisor(attempt)
+        self._spare = _detached(supervisor_call("stand_by", secrets.token_hex(8)), subprocess.PIPE, subprocess.DEVNULL)
         return True
+
+    def _hand_to_spare(self, attempt: Attempt) -> subprocess.Popen | None:
+        """A supervisor that has started while the last run was made and the next was chosen."""
+        spare, self._spare = self._spare, None
+        if spare is None or spare.stdin is None:
+            return None
+        try:
+            with spare.stdin:
+                spare.stdin.write(json.dumps([str(attempt.folder), attempt.token]).encode() + b"\n")
+        except OSError:  # it has died
+            return None
+        return spare
+
+    def close(self) -> None:
+        """The runs that are under way go on."""
+        if self._spare is not None:
+            self._spare.kill()
+            self._spare.communicate()
 
     def is_on_its_way(self, attempt: Attempt) -> bool:
         """Whether an attempt that no supervisor has claimed is still going to get one."""

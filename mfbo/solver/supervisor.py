@@ -5,6 +5,7 @@ it imports only the standard library until it has to end a solver.
 """
 
 import errno
+import json
 import os
 import shlex
 import shutil
@@ -35,11 +36,20 @@ HERE = Path()
 """The run's folder, by a name that still holds if the folder is moved."""
 
 
-def main(folder: str, token: str) -> None:
+def stand_by(word: str) -> None:
+    """Started ahead of its run, to save the time that Python takes. If the driver goes instead, so does this."""
+    if (line := sys.stdin.buffer.readline()).endswith(b"\n"):
+        folder, token = json.loads(line)
+        with Attempt(Path(folder), token).messages.open("ab") as messages:
+            os.dup2(messages.fileno(), sys.stderr.fileno())
+        main(folder, token, word)
+
+
+def main(folder: str, token: str, word: str = "") -> None:
     os.chdir(folder)
     attempt = Attempt(HERE, token)
     if (order := attempt.order()) is not None:
-        Supervisor(attempt, order).run()
+        Supervisor(attempt, order).run(word)
 
 
 class _Ended(Exception):
@@ -57,10 +67,10 @@ class Supervisor:
         self._before: dict[str, disk.Stamp] = {}
         self._fetched: set[str] = set()
 
-    def run(self) -> None:
+    def run(self, word: str) -> None:
         for number in SIGNALS:
             signal.signal(number, self._note_signal)
-        if not self._attempt.claim():
+        if not self._attempt.claim(word):
             return
         threading.Thread(target=self._beat, daemon=True).start()
         started = now()

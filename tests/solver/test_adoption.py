@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from benchmarks import kills
@@ -208,6 +209,15 @@ def test_a_run_on_another_machine_lives_for_as_long_as_its_heartbeat(run):
         until(lambda: is_gone(int(calls()[0][0])))
         Path("go").touch()
         assert (process.wait(), all_give_their_span(1)) == (0, True)
+
+
+def test_the_supervisor_that_stands_by_goes_with_its_driver(run):
+    write(WAITING, head=head(1))
+    with driver() as process:
+        until(lambda: calls() and len(psutil.Process(process.pid).children()) == 2)
+        children = [each.pid for each in psutil.Process(process.pid).children()]
+    Path("go").touch()
+    until(lambda: all(map(is_gone, children)))
 
 
 def test_a_supervisor_starts_without_numpy():
