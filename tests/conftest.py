@@ -14,7 +14,7 @@ import pytest  # noqa: E402
 import torch  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from tests.seeds import pytest_addoption, pytest_configure  # noqa: E402, F401
+from tests.seeds import _unshifted, pytest_addoption, pytest_configure  # noqa: E402, F401
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

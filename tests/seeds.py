@@ -7,9 +7,17 @@ import numpy as np
 import pytest
 import torch
 
+DEFAULT_RNG = np.random.default_rng
+
 
 def pytest_addoption(parser):
     parser.addoption("--seed-shift", type=int, default=0, metavar="N", help="add N to the seed of every random stream")
+
+
+@pytest.fixture
+def _unshifted(monkeypatch):
+    """For a test that draws again the data from which a stored fixture was made."""
+    monkeypatch.setattr(np.random, "default_rng", DEFAULT_RNG)
 
 
 def is_chosen_by_a_test(caller):

@@ -148,6 +148,7 @@ def test_construct_inputs(case):
 @pytest.mark.parametrize(
     ("name", "version"), [*product(["ar1", "lmc", "space-time"], [1, 2, 3]), ("shapes", 3), ("continuous", 3)]
 )
+@pytest.mark.usefixtures("_unshifted")
 def test_a_stored_model_predicts_what_it_did_when_it_was_saved(name, version):
     saved = torch.load(Path(__file__).parents[1] / "fixtures" / f"models-v{version}.pt", weights_only=False)[name]
     rebuilt = Case(name).build()

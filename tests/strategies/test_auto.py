@@ -35,6 +35,15 @@ def test_distorted_outputs_hardly_slow_the_search(distort):
     assert np.median([bowl(result.x) for result in results]) < 0.003  # ten random runs reach 0.07
 
 
+def test_five_inputs():
+    def top(x):
+        return np.square(x - [0.2, 0.7, 0.4, 0.8, 0.3]) @ [3, 2, 2, 1, 1]
+
+    functions = [lambda x: 0.8 * top(x) + 0.1 * x[0] - 0.1 * x[3], top]
+    result = drive(mfbo.Campaign([(0, 1)] * 5, [0.1, 1], 8, seed=0), functions)
+    assert result.fun < np.quantile(top(np.random.default_rng(0).random((100_000, 5))), 0.001)  # as of 1,000 runs
+
+
 def test_cheap_runs_explore_until_something_varies():
     campaign = mfbo.Campaign([(0, 1)] * 2, [0.05, 1], 10, initial=[3, 0], seed=0)
     for _ in range(15):

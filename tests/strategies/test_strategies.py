@@ -76,6 +76,17 @@ def test_a_cheap_level_in_other_units_helps_but_never_becomes_the_result(scale, 
     assert result.levels[0].correlation == pytest.approx(np.sign(scale), abs=0.01)
 
 
+def test_the_correlation_of_levels_that_are_not_proportional():
+    x, campaign = np.linspace(0, 1, 12), mfbo.Campaign(**LINE, budget=7)
+    cheap, top = np.sin(6 * x), 5 * (np.sin(6 * x) + np.cos(11 * x))
+    for level, values in enumerate((cheap, top)):
+        for design, value in zip(x, values, strict=True):
+            campaign.add([design], level, value)
+    expected = np.mean((cheap - cheap.mean()) * (top - top.mean())) / (cheap.std() * top.std())
+    assert 0.4 < expected < 0.8
+    assert campaign.result().levels[0].correlation == pytest.approx(expected)
+
+
 def test_a_useless_level_is_dropped_and_the_user_is_told():
     functions = [lambda x: np.sin(23 * x[0]) * np.cos(17 * x[1]), lambda x: ((x - 0.3) ** 2).sum()]
     result = drive(mfbo.Campaign([(0, 1)] * 2, [0.1, 0.9], 14, seed=0, levels=["rough", "fine"]), functions)
@@ -143,11 +154,14 @@ def test_an_outcome_constraint(strategy):
     assert result.x[0] == pytest.approx(0.1426, abs=0.02)
 
 
-@pytest.mark.parametrize("strategy", ["ego", "step-or-stop"])
+@pytest.mark.parametrize("strategy", ["ego", "ego-cokriging", "step-or-stop", "cost-weighted-ei"])
 def test_the_named_strategies_avoid_a_region_that_fails(strategy):
     functions = [lambda x, f=f: np.nan if x[0] > 0.6 else f(x) for f in FORRESTER]
     result = drive(mfbo.Campaign(**LINE, budget=14, strategy=strategy), functions)
     assert sum(run.cost for run in result.history if run.status == "failed") < 0.4 * 14  # as random runs would
+    if strategy != "ego":  # which has no cheap runs to find the region with, and wastes up to 0.36
+        chosen = [run for run in result.history if run.origin == "chosen"]
+        assert sum(run.cost for run in chosen if run.status == "failed") < 0.4 / 2 * sum(run.cost for run in chosen)
     assert result.x[0] == pytest.approx(0.1426, abs=0.02)
 
 
