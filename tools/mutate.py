@@ -46,10 +46,10 @@ class Mutant:
         return mutate_code(code, plugins.get_operator(self.operator)(), self.occurrence)
 
 
-def all_mutants(tree: Path) -> list[Mutant]:
+def all_mutants(tree: Path, packages: list[str]) -> list[Mutant]:
     operators = {name: plugins.get_operator(name)() for name in plugins.operator_names() if OPERATORS.fullmatch(name)}
     mutants = []
-    for path in sorted(path for package in PACKAGES for path in (tree / "mfbo" / package).rglob("*.py")):
+    for path in sorted(path for package in packages for path in (tree / "mfbo" / package).rglob("*.py")):
         nodes = list(ast_nodes(get_ast(path.read_text(encoding="utf-8"))))
         for name, operator in sorted(operators.items()):
             lines = [start[0] for node in nodes for start, _ in operator.mutation_positions(node)]
@@ -72,9 +72,9 @@ def pytest(tree: Path, *words: str, timeout: float | None = None) -> subprocess.
 class Baseline:
     """Which tests execute each line of the sound code, and how long each takes."""
 
-    def __init__(self, tree: Path, workers: int) -> None:
+    def __init__(self, tree: Path, packages: list[str], workers: int) -> None:
         options = ["--cov=mfbo", "--cov-context=test", "--cov-report=", "--junitxml=times.xml", f"-n{workers}"]
-        done = pytest(tree, *options, "--dist=worksteal", *(f"tests/{package}" for package in PACKAGES))
+        done = pytest(tree, *options, "--dist=worksteal", *(f"tests/{package}" for package in packages))
         if done.returncode:
             sys.exit(f"The tests fail without any mutant:\n{done.stdout[-3000:]}")
         self._tree = tree
@@ -120,15 +120,16 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=80)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=PACKAGES, help="to mutate, and to test")
     parser.add_argument("--only", type=json.loads, help="the places in the sample to try again, such as [3,17]")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         tree = copy_project(ROOT, Path(folder))
-        mutants = all_mutants(tree)
+        mutants = all_mutants(tree, arguments.packages)
         sample = dict(enumerate(random.Random(arguments.seed).sample(mutants, arguments.count)))
         sample = {place: sample[place] for place in arguments.only or sample}
         print(f"{len(sample)} of {len(mutants):,} mutants. Finding the tests of each line.", flush=True)
-        baseline, verdicts = Baseline(tree, arguments.workers), Counter()
+        baseline, verdicts = Baseline(tree, arguments.packages, arguments.workers), Counter()
         with ThreadPoolExecutor(arguments.workers) as pool:
             found = pool.map(lambda mutant: verdict_on(mutant, tree, baseline), sample.values())
             for (place, mutant), verdict in zip(sample.items(), found, strict=True):
