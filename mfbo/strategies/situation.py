@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Literal
@@ -85,7 +85,7 @@ class Situation:
     noisy: bool
     initial: Sequence[int] | None
     seed: int
-    precisions: Mapping[str, Precision] = field(default_factory=dict)
+    precisions: Mapping[str, Precision] | None = None  # a plain default, since older pickled results lack it
 
     @property
     def top(self) -> int:
@@ -112,7 +112,7 @@ class Situation:
         known = {each.u.tobytes() for each in self.entries}
         result = u + 0.0
         new = np.array([row.tobytes() not in known for row in result], dtype=bool) & np.isfinite(u).all(1)
-        result[new] = self.space.encode(rounded_designs(self.space, u[new], self.precisions))
+        result[new] = self.space.encode(rounded_designs(self.space, u[new], self.precisions or {}))
         return result
 
     def costs_of(self, levels: Sequence[int]) -> list[float]:

@@ -1,6 +1,7 @@
 import itertools
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import sqlite3
@@ -132,6 +133,12 @@ def test_a_version_2_file_opens_whole(tmp_path):
     (pending,) = campaign.pending()
     campaign.tell(pending, {"drag": 1.0, "lift": 1.0})
     assert campaign.ask()[0].id == 3
+
+
+def test_a_result_that_was_pickled_by_0_2_0_after_use_can_be_summarised():
+    result = pickle.loads((FIXTURES / "result-0.2.0.pkl").read_bytes())
+    assert result.levels[0].correlation == pytest.approx(1)  # the levels differ by a constant
+    assert "level 1: 4 runs" in result.summary()
 
 
 def migrate_and_die(path, statement):
