@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import Results, parser, table
 from benchmarks.optimisers import CASES, HELD_OUT, baseline, mfsego, optuna_gp, ours, screening, trace
-from mfbo.strategies import STRATEGIES
+from mfbo._strategies import STRATEGIES
 
 METHODS = {
     "baseline": baseline,

@@ -10,7 +10,7 @@ from scipy.stats import gmean
 from benchmarks.common import Results, parser, real_pool, table
 from benchmarks.optimisers import Case, baseline, lookup, optuna_gp, ours
 from benchmarks.simulators import SIMULATORS
-from mfbo.strategies import STRATEGIES
+from mfbo._strategies import STRATEGIES
 
 BUDGET = 30
 REFERENCE = json.loads(Path(__file__).with_name("real.json").read_text())

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import mfbo
-from mfbo.cli.main import main as command
+from mfbo._cli.main import main as command
 
 SOLVER = ["awk", 'BEGIN { print "y =", (ARGV[1] - 0.3) ^ 2 + (ARGV[2] - 0.6) ^ 2 + 0.1 * ARGV[3] * ARGV[1] }']
 

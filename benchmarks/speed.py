@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 import mfbo
 from benchmarks import regressors
 from benchmarks.common import by_level, dataset, parser, seconds, table
-from mfbo.kriging.regression import Regression
+from mfbo._kriging.regression import Regression
 from mfbo.models import RecursiveAR1GP, SpaceTimeGP
 from mfbo.problems import Duct, Hartmann6, Mesh
 

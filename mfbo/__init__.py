@@ -3,14 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mfbo import _old_names
+
 if TYPE_CHECKING:
-    from mfbo.campaign.campaign import Campaign
-    from mfbo.campaign.driver import minimize
-    from mfbo.campaign.errors import CampaignFileError, RunsFailedError
-    from mfbo.campaign.records import Amendment, Run, Trial
-    from mfbo.campaign.result import LevelReport, Result
+    from mfbo._campaign.campaign import Campaign
+    from mfbo._campaign.errors import CampaignFileError, RunsFailedError
+    from mfbo._campaign.minimize import minimize
+    from mfbo._campaign.records import Amendment, Run, Trial
+    from mfbo._campaign.results.result import LevelReport, Result
+    from mfbo._surrogate.surrogate import Surrogate
     from mfbo.designs import Categorical, Integer, Ordered, Real
-    from mfbo.surrogate import Surrogate
 
 __version__ = "0.2.0"
 __all__ = [
@@ -32,15 +34,17 @@ __all__ = [
 
 # Names load on first use: `mfbo tell` must not wait for torch, nor the process beside each solver for NumPy.
 _NAMES = {
-    "campaign.campaign": ["Campaign"],
-    "campaign.driver": ["minimize"],
-    "campaign.errors": ["CampaignFileError", "RunsFailedError"],
-    "campaign.records": ["Amendment", "Run", "Trial"],
-    "campaign.result": ["LevelReport", "Result"],
+    "_campaign.campaign": ["Campaign"],
+    "_campaign.minimize": ["minimize"],
+    "_campaign.errors": ["CampaignFileError", "RunsFailedError"],
+    "_campaign.records": ["Amendment", "Run", "Trial"],
+    "_campaign.results.result": ["LevelReport", "Result"],
     "designs": ["Categorical", "Integer", "Ordered", "Real"],
-    "surrogate": ["Surrogate"],
+    "_surrogate.surrogate": ["Surrogate"],
 }
 _PACKAGES = ["acquisition", "ax", "designs", "kernels", "models", "plots", "problems", "tables"]
+
+_old_names.register()
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import sys
 
-from mfbo.cli.main import main
+from mfbo._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -22,13 +22,13 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 from scipy.optimize import LinearConstraint
 
 from mfbo import acquisition, models
-from mfbo.campaign.arguments import positive
-from mfbo.campaign.campaign import Campaign, ledger_of
-from mfbo.campaign.ledger import added_row, pending_row
-from mfbo.campaign.outcomes import with_failure
-from mfbo.campaign.records import Row
-from mfbo.campaign.settings import Problem
-from mfbo.designs.internal import Categorical, Integer, Ordered, Real, Variable
+from mfbo._campaign.campaign import Campaign, ledger_of
+from mfbo._campaign.records import Row
+from mfbo._campaign.state.arguments import positive
+from mfbo._campaign.state.outcomes import with_failure
+from mfbo._campaign.state.settings import Problem
+from mfbo._campaign.storage.ledger import added_row, pending_row
+from mfbo.designs._variables import Categorical, Integer, Ordered, Real, Variable
 
 __all__ = ["generation_strategy"]
 

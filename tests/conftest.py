@@ -41,7 +41,7 @@ def case(request, cases):
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     """Run a command in an empty folder, and return its exit code, output and errors."""
-    from mfbo.cli.main import main
+    from mfbo._cli.main import main
 
     def run(command):
         code = main(shlex.split(command))

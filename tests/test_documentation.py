@@ -10,7 +10,7 @@ import jupytext
 import matplotlib.pyplot as plt
 import pytest
 
-from mfbo.cli.main import main
+from mfbo._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -17,8 +17,8 @@ from gpytorch import Module
 from linear_operator.operators import LinearOperator
 from scipy.stats import norm
 
-from mfbo.upstream import botorch as upstream
-from mfbo.upstream import executors
+from mfbo._upstream import botorch as upstream
+from mfbo._upstream import executors
 
 
 @pytest.mark.parametrize(

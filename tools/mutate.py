@@ -26,7 +26,7 @@ from cosmic_ray.mutating import mutate_code
 from coverage import CoverageData
 
 ROOT = Path(__file__).resolve().parents[1]
-PACKAGES = ("kriging", "kernels", "models", "surrogate", "acquisition", "strategies")
+PACKAGES = ("kriging", "kernels", "hierarchy", "models", "surrogate", "acquisition", "strategies")
 OPERATORS = re.compile(
     r"core/(ReplaceBinaryOperator_(Add_Sub|Sub_Add|Mul_Div|Div_Mul|Pow_Mul)"
     r"|ReplaceComparisonOperator_(Lt_Gt|Gt_Lt|LtE_GtE|GtE_LtE|Eq_NotEq|NotEq_Eq)"

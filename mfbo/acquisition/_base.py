@@ -16,10 +16,10 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from mfbo._upstream.botorch import LogValued, training_inputs
 from mfbo.acquisition._front import Front, inferred_reference, unexpanded
 from mfbo.acquisition._gaussian import drawn, given_others, log_ei, log_within, moments, normals
-from mfbo.kernels.internal import join, level_indices, sorted_levels, split
-from mfbo.upstream.botorch import LogValued, training_inputs
+from mfbo.kernels._levels import join, level_indices, sorted_levels, split
 
 Constraint = tuple[Model, float | None, float | None]
 Costs = Sequence[float] | Tensor | Model

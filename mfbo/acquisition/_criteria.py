@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mfbo.acquisition._base import FORBIDDEN, Costs, Criterion
-from mfbo.kernels.internal import CONVERGED
+from mfbo.kernels._space_time import CONVERGED
 
 OFF_TARGET = 1e3
 """What the whole range of the fidelity takes off the log value of a run that is not at the top."""

@@ -10,7 +10,7 @@ from botorch.utils.probability.utils import log_ndtr, log_prob_normal_in
 from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
-from mfbo.upstream.botorch import log_improvement
+from mfbo._upstream.botorch import log_improvement
 
 DRAWS = 128
 

@@ -7,10 +7,11 @@ import torch
 from scipy.optimize import LinearConstraint
 from torch import Tensor
 
+from mfbo._kriging.threads import threads_for
 from mfbo.acquisition._base import Criterion
 from mfbo.acquisition._search import Region, best_run
-from mfbo.designs.internal import Box, read_pool
-from mfbo.kriging.threads import threads_for
+from mfbo.designs._box import Box
+from mfbo.designs._pool import read_pool
 
 Linear = Sequence[tuple[Tensor, Tensor, float]]
 

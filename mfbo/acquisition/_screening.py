@@ -14,7 +14,7 @@ from mfbo.acquisition._criteria import next_steps
 from mfbo.acquisition._front import Cells, Front, unexpanded
 from mfbo.acquisition._gaussian import deviation_of, eliminate, moments
 from mfbo.acquisition._outcomes import Hypervolume, Improvement, Outlook, log_screening_value
-from mfbo.kernels.internal import split
+from mfbo.kernels._levels import split
 
 
 class LogScreeningIndex(Criterion):

@@ -12,9 +12,11 @@ from botorch.exceptions import OptimizationWarning
 from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
+from mfbo._kriging.progress import tick
 from mfbo.acquisition._base import Criterion
-from mfbo.designs.internal import SAMPLERS, Array, Box
-from mfbo.kriging.progress import tick
+from mfbo.designs._box import Box
+from mfbo.designs._samplers import SAMPLERS
+from mfbo.designs._variables import Array
 
 SCREENED, NEARBY, STARTS, ITERATIONS = 256, 96, 3, 20
 CHUNK = 1024

@@ -11,17 +11,9 @@ import scipy
 from mfbo.designs._samplers import Sampler, latin_hypercube
 from mfbo.designs._space import MAX_FEATURES, Space
 from mfbo.designs._variables import ROUNDING, Array, Categorical, Real, Variable
-from mfbo.tables.internal import (
-    Table,
-    as_table,
-    categories,
-    category,
-    is_categorical,
-    is_label,
-    is_missing,
-    labelled,
-    near_twins,
-)
+from mfbo.tables._columns import Table, as_table, is_missing
+from mfbo.tables._labelled import labelled
+from mfbo.tables._roles import categories, category, is_categorical, is_label, near_twins
 
 MAX_POOL = 100_000
 

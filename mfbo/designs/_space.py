@@ -9,7 +9,7 @@ import numpy as np
 
 from mfbo.designs._samplers import Sampler, latin_hypercube
 from mfbo.designs._variables import Array, Categorical, Variable, is_constant, two_readings
-from mfbo.tables.internal import by_label
+from mfbo.tables._labelled import by_label
 
 MAX_FEATURES = 200
 

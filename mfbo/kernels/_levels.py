@@ -9,7 +9,7 @@ from botorch.exceptions import InputDataError
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.upstream.botorch import LoadHook
+from mfbo._upstream.botorch import LoadHook
 
 
 def sorted_levels(levels: Sequence[float] | Tensor) -> Tensor:

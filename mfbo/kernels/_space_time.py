@@ -7,8 +7,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mfbo._kriging.correlations import ROOT5, matern52
 from mfbo.kernels._levels import OutputKernel, paired, split
-from mfbo.kriging.correlations import ROOT5, matern52
 
 CONVERGED = 1e30
 """Any time from here on, infinity included, stands for the converged response."""

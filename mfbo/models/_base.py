@@ -24,14 +24,15 @@ from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from mfbo.kriging.process import Conditioned, Process
-from mfbo.kriging.progress import working
-from mfbo.kriging.threads import threads_for
+from mfbo._hierarchy.observations import Observations
+from mfbo._kriging.process import Conditioned, Process
+from mfbo._kriging.progress import working
+from mfbo._kriging.threads import threads_for
+from mfbo._upstream.botorch import ModuleHooks, SingleOutput, is_linear
+from mfbo.models._checks import MAX_ROWS, check_finite, check_tensor, check_training_data
 from mfbo.models._covariance import joint
-from mfbo.models._data import MAX_ROWS, Observations, check_finite, check_tensor, check_training_data
 from mfbo.models._likelihood import DeferringLikelihood, Prediction
 from mfbo.models._target import TargetModel
-from mfbo.upstream.botorch import ModuleHooks, SingleOutput, is_linear
 
 FORMAT_VERSION = 3
 

@@ -6,8 +6,8 @@ import torch
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from mfbo.kriging.process import Process, Projection
-from mfbo.upstream.botorch import LazyCovariance
+from mfbo._kriging.process import Process, Projection
+from mfbo._upstream.botorch import LazyCovariance
 
 EAGER_POINTS = 256
 CHUNK = 1024

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mfbo.kernels.internal import level_indices
+from mfbo.kernels._levels import level_indices
 from mfbo.models._base import MultiFidelityGP
-from mfbo.models._data import check_tensor, find_levels
+from mfbo.models._checks import check_tensor, find_levels
 
 
 class LevelledGP(MultiFidelityGP):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-from mfbo.kriging.correlations import BY_NAME, GAUSSIAN, MATERN52, Correlation
+from mfbo._kriging.correlations import BY_NAME, GAUSSIAN, MATERN52, Correlation
 
 NOISES = ("auto", "none", "learn")
 

@@ -14,9 +14,9 @@ from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
-from mfbo.kernels.internal import join
-from mfbo.models._data import check_tensor
-from mfbo.upstream.botorch import SingleOutput
+from mfbo._upstream.botorch import SingleOutput
+from mfbo.kernels._levels import join
+from mfbo.models._checks import check_tensor
 
 
 class TargetModel(SingleOutput, GP, GPyTorchModel, FantasizeMixin):

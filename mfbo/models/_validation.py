@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from mfbo.kriging.correlations import Array
+from mfbo._kriging.correlations import Array
 
 Folds = int | Sequence[Sequence[int]] | None
 

@@ -8,10 +8,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from mfbo.campaign.analysis import final_model
-from mfbo.campaign.result import Result, snapshot_of
-from mfbo.campaign.settings import Objective
-from mfbo.designs.internal import Array
+from mfbo._campaign.results.analysis import final_model
+from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.state.settings import Objective
+from mfbo.designs._variables import Array
 
 FAILED, INFEASIBLE = "C3", "0.35"
 

@@ -6,8 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfbo.campaign.pareto import scores_of
-from mfbo.campaign.result import Result, snapshot_of
+from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.state.pareto import scores_of
 from mfbo.plots._common import INFEASIBLE, colour, direction, legend, level_name
 
 

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mfbo.campaign.result import Result, snapshot_of
+from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo.kernels._space_time import CONVERGED
 from mfbo.models import SpaceTimeGP
-from mfbo.models.internal import CONVERGED
 from mfbo.plots._common import band, legend, model_curves, model_data, subject, text
 
 

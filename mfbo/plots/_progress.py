@@ -7,9 +7,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfbo.campaign.pareto import hypervolumes, reference_of, scores_of
-from mfbo.campaign.result import Result, snapshot_of
-from mfbo.designs.internal import Array
+from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.state.pareto import hypervolumes, reference_of, scores_of
+from mfbo.designs._variables import Array
 from mfbo.plots._common import FAILED, INFEASIBLE, colour, direction, keep_to_the_bulk, legend, text
 
 

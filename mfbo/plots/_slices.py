@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mfbo.campaign.result import Result, snapshot_of
-from mfbo.designs.internal import Array, Box, Categorical, Integer, Real, Variable
-from mfbo.models.internal import CONVERGED
+from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._surrogate.surrogate import Surrogate, contents
+from mfbo.designs._box import Box
+from mfbo.designs._variables import Array, Categorical, Integer, Real, Variable
+from mfbo.kernels._space_time import CONVERGED
 from mfbo.plots._common import band, colour, legend, level_name, model_curves, model_data, subject, text
-from mfbo.surrogate import Surrogate, contents
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from mfbo.campaign.result import Result, level_pairs, snapshot_of
+from mfbo._campaign.results.result import Result, level_pairs, snapshot_of
+from mfbo._surrogate.surrogate import Surrogate, contents
 from mfbo.models import CrossValidation
 from mfbo.plots._common import colour, legend, level_name, subject, text
-from mfbo.surrogate import Surrogate, contents
 
 MOST_BARS = 20
 

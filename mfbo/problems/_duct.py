@@ -6,7 +6,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from mfbo.designs.internal import Array
+from mfbo.designs._variables import Array
 
 
 def _read(name: str) -> Array:

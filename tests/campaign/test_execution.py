@@ -19,8 +19,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mfbo
-from mfbo.campaign import loop, store
-from mfbo.upstream import executors
+from mfbo._campaign.execution import loop
+from mfbo._campaign.storage import store
+from mfbo._upstream import executors
 from tests.campaign import driver
 from tests.campaign.waiting import is_gone, until
 

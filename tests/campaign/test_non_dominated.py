@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mfbo.campaign.pareto import non_dominated
+from mfbo._campaign.state.pareto import non_dominated
 
 
 @pytest.mark.parametrize("objectives", [1, 2, 3, 4])

@@ -8,7 +8,8 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import mfbo
-from mfbo.designs.internal import Box, Precision, rounded_designs
+from mfbo.designs._box import Box
+from mfbo.designs._rounding import Precision, rounded_designs
 from tests.helpers import drive
 
 RANGES = [(0, 1e-4), (-math.pi, math.e), (-3e-120, -1e-120), (1e30, 7e31), (1000, 1001)]

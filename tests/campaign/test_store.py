@@ -198,7 +198,7 @@ def work(path, log, budget):
 def start(*arguments, target=work):
     # A fork server that has imported torch starts a process in milliseconds.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["mfbo.strategies.chooser", __name__])
+    context.set_forkserver_preload(["mfbo._strategies.chooser", __name__])
     process = context.Process(target=target, args=arguments)
     process.start()
     return process

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import mfbo
-from mfbo.cli import demo
+from mfbo._cli import demo
 from tests.cli.conftest import PROBLEM
 from tests.helpers import FORRESTER
 
@@ -64,7 +64,7 @@ def test_help_tell_status_and_asks_that_need_no_model_do_not_import_torch(run):
     run("ask p.db")
     script = """
 import contextlib, sys
-from mfbo.cli.main import main
+from mfbo._cli.main import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
 commands = ["tell p.db 0 -1e-3 lift=2", "status p.db", "ask p.db", "budget p.db 1.1", "ask p.db"]

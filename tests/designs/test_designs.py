@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint
 from scipy.stats import qmc
 
 from mfbo.designs import Categorical, Integer, Real, nested_design
-from mfbo.designs.internal import Box
+from mfbo.designs._box import Box
 
 BOUNDS = [(0.0, 1.0), (-5.0, 1e4)]
 

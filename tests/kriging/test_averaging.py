@@ -7,13 +7,13 @@ from scipy.optimize import brentq
 from scipy.special import gamma, kv, logsumexp
 from scipy.stats import norm
 
-from mfbo.kriging.averaging import modes_of, sample, widening
-from mfbo.kriging.correlations import MATERN52, MATERN92
-from mfbo.kriging.families import Stationary
-from mfbo.kriging.likelihood import Hyper, Search, System
-from mfbo.kriging.regression import Prior
-from mfbo.kriging.selection import Selection
-from mfbo.surrogate.kernels import family_of
+from mfbo._hierarchy.kernels import family_of
+from mfbo._kriging.averaging import modes_of, sample, widening
+from mfbo._kriging.correlations import MATERN52, MATERN92
+from mfbo._kriging.families import Stationary
+from mfbo._kriging.likelihood import Hyperparameters, KrigingLoss, KrigingSystem
+from mfbo._kriging.regression import Prior
+from mfbo._kriging.selection import Selection
 from tests.helpers import correlation, finite_differences
 
 FAMILY, ROWS = Stationary(MATERN52, 2), 8
@@ -22,7 +22,7 @@ GRID = np.array(np.meshgrid(AXIS, AXIS)).reshape(2, -1).T
 
 
 def system_of(u, y):
-    return System(u, y, np.ones((len(y), 1)), np.zeros((len(y), 0)), None, 0 * y, Prior.jeffreys(1), 0.0)
+    return KrigingSystem(u, y, np.ones((len(y), 1)), np.zeros((len(y), 0)), None, 0 * y, Prior.jeffreys(1), 0.0)
 
 
 def dense(u, y, probes, theta):
@@ -95,8 +95,8 @@ def test_matern_nine_halves_is_the_bessel_form():
 def test_sums_of_kernels_have_the_right_gradient_and_one_formula(role):
     rng, family = np.random.default_rng(0), family_of("matern92", np.array([True, False, True]), 0.0, role)
     u = rng.random((12, 3 + (role == "nonlinear"))) - 0.5
-    search = Search(
-        system_of(u, rng.normal(size=12)), Hyper(family, family.start, 0.05, 1.0, np.zeros(0)), "restricted"
+    search = KrigingLoss(
+        system_of(u, rng.normal(size=12)), Hyperparameters(family, family.start, 0.05, 1.0, np.zeros(0)), "restricted"
     )
     point = search.origin + 0.3
     np.testing.assert_allclose(search(point)[1], finite_differences(lambda p: search(p)[0], point), atol=1e-6)

@@ -5,11 +5,11 @@ from gpytorch.kernels import RQKernel
 from gpytorch.priors import GammaPrior
 from scipy.stats import multivariate_normal
 
-from mfbo.kriging.correlations import FAMILIES, MATERN52
-from mfbo.kriging.families import Custom, Stationary
-from mfbo.kriging.likelihood import Hyper, Search, System
-from mfbo.kriging.regression import Prior, Regression
-from mfbo.kriging.search import RangePrior
+from mfbo._kriging.correlations import FAMILIES, MATERN52
+from mfbo._kriging.families import Custom, Stationary
+from mfbo._kriging.likelihood import Hyperparameters, KrigingLoss, KrigingSystem
+from mfbo._kriging.regression import Prior, Regression
+from mfbo._kriging.search import LengthscalePrior
 from tests.helpers import correlation, finite_differences
 
 KERNELS = [Stationary(each, 2) for each in FAMILIES]
@@ -23,7 +23,7 @@ def system(carried, known):
     C = 0.1 * correlation("matern52", u, u, 0.2) if carried else None
     prior = Prior(np.array([0.0, 1.0, 0.0]), np.diag([0.0, 0.5, 0.2]), 1.0, 0.3)
     H = np.c_[np.ones(15), G * rng.normal(size=(15, 1))]
-    return System(u, rng.normal(size=15), H, G, C, known * rng.random(15), prior, 1e-8)
+    return KrigingSystem(u, rng.normal(size=15), H, G, C, known * rng.random(15), prior, 1e-8)
 
 
 @pytest.mark.parametrize("each", FAMILIES, ids=lambda each: each.name)
@@ -46,8 +46,8 @@ def test_both_forms_of_a_correlation_match_its_formula(each):
     ],
 )
 def test_the_gradient_matches_finite_differences(family, criterion, carried, known):
-    start = Hyper(family, family.start - 1, 0.05, 0.7, np.array([0.8, -0.4]))
-    search = Search(system(carried, known), start, criterion, rho=True)
+    start = Hyperparameters(family, family.start - 1, 0.05, 0.7, np.array([0.8, -0.4]))
+    search = KrigingLoss(system(carried, known), start, criterion, rho=True)
     point = search.origin + 0.1
     np.testing.assert_allclose(
         search(point)[1], finite_differences(lambda p: search(p)[0], point), rtol=1e-4, atol=1e-6
@@ -67,7 +67,7 @@ def test_the_restricted_loss_is_the_likelihood_with_the_coefficients_integrated_
 
 @pytest.mark.parametrize("point", [[-1.0, 0.5, 6.0], [4.0, 5.0, 9.0]])
 def test_the_range_priors_gradient(point):
-    penalty = RangePrior(3).penalty
+    penalty = LengthscalePrior(3).penalty
     np.testing.assert_allclose(
         penalty(np.array(point))[1], finite_differences(lambda p: penalty(p)[0], point), atol=1e-7
     )

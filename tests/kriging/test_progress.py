@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import mfbo
-from mfbo.kriging import progress
+from mfbo._kriging import progress
 
 
 @pytest.mark.parametrize("terminal", [False, True])

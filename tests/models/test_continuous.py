@@ -6,7 +6,7 @@ import torch
 from botorch.test_functions import AugmentedRosenbrock
 
 import mfbo
-from mfbo.kriging.correlations import MATERN52
+from mfbo._kriging.correlations import MATERN52
 from mfbo.models import ContinuousFidelityGP
 from mfbo.models._continuous.family import Vanishing
 from tests.helpers import at, bowl, correlation, drive, finite_differences, moments, rmse

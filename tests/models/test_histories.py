@@ -7,9 +7,9 @@ from scipy.stats import spearmanr
 
 import mfbo
 from mfbo.models import SpaceTimeGP
+from mfbo.models._space_time.model import forecasts_of
 from mfbo.models._space_time.outlook_system import CENTRE, Sizes
 from mfbo.models._space_time.shapes import outlooks
-from mfbo.models.internal import forecasts_of
 from tests.helpers import at, correlation, finite_differences, histories, moments, rmse
 
 X = np.random.default_rng(0).random((40, 4))

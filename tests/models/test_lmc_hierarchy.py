@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from mfbo.kernels.internal import Coupling
-from mfbo.kriging.correlations import GAUSSIAN
-from mfbo.kriging.families import Stationary
-from mfbo.kriging.search import IGNORED
+from mfbo._kriging.correlations import GAUSSIAN
+from mfbo._kriging.families import Stationary
+from mfbo._kriging.search import IGNORED
+from mfbo.kernels._coupling import Coupling
 from mfbo.models import LMCGP
 from mfbo.models._lmc.hierarchy import hierarchy_start
 from mfbo.models._lmc.system import Hyper

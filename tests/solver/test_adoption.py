@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from benchmarks import kills
-from mfbo.solver.attempt import SILENT_SECONDS, Attempt
+from mfbo._solver.attempt import SILENT_SECONDS, Attempt
 from tests.campaign.waiting import is_gone, until
 from tests.solver.problems import (
     COMMAND,
@@ -221,5 +221,5 @@ def test_the_supervisor_that_stands_by_goes_with_its_driver(run):
 
 
 def test_a_supervisor_starts_without_numpy():
-    script = "import sys, mfbo.solver.supervisor; print({'numpy', 'psutil'} & set(sys.modules))"
+    script = "import sys, mfbo._solver.supervisor; print({'numpy', 'psutil'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

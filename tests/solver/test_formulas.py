@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from mfbo.solver.formulas import Formula, in_order
+from mfbo._solver.formulas import Formula, in_order
 
 VALUES = {
     "a": 3,

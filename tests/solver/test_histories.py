@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mfbo.solver import histories
+from mfbo._solver import histories
 
 
 @pytest.mark.parametrize(

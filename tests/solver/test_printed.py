@@ -3,8 +3,8 @@ import re
 
 import pytest
 
-from mfbo.solver.errors import SettingsError
-from mfbo.solver.printed import other_numbers, printed_values
+from mfbo._solver.errors import SettingsError
+from mfbo._solver.printed import other_numbers, printed_values
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 
 import mfbo
-from mfbo.campaign.asking import Asker
-from mfbo.campaign.ledger import Ledger
-from mfbo.solver.attempt import Attempt, Claim, Order, Step
-from mfbo.solver.monitor import Monitor
-from mfbo.solver.recording import record
+from mfbo._campaign.asking import Asker
+from mfbo._campaign.storage.ledger import Ledger
+from mfbo._solver.attempt import Attempt, Claim, Order, Step
+from mfbo._solver.monitor import Monitor
+from mfbo._solver.recording import record
 from tests.campaign.waiting import until
 from tests.solver.problems import COMMAND, all_give_their_span, calls, driver, edit, head, history, said, write
 

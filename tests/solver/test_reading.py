@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mfbo
-from mfbo.solver import outputs
+from mfbo._solver import outputs
 from tests.campaign.waiting import until
 from tests.solver.problems import COMMAND, HEAD, WAITING, calls, driver, edit, head, history, write
 

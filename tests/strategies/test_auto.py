@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import mfbo
-from mfbo.campaign.campaign import ledger_of
-from mfbo.campaign.ledger import added_row
-from mfbo.surrogate import Success
+from mfbo._campaign.campaign import ledger_of
+from mfbo._campaign.storage.ledger import added_row
+from mfbo._kriging.classifier import SuccessClassifier
 from tests.helpers import FORRESTER, drive, forrester
 
 
@@ -110,7 +110,7 @@ def test_the_chance_of_success_is_calibrated():
         rng = np.random.default_rng(seed)
         u, centre = rng.random((340, 2)), rng.random(2)
         works = np.linalg.norm(u - centre, axis=1) > 0.4
-        chances.append(Success(u[:40], works[:40]).log_probability(torch.tensor(u[40:])).exp().numpy())
+        chances.append(SuccessClassifier(u[:40], works[:40]).log_probability(torch.tensor(u[40:])).exp().numpy())
         outcomes.append(works[40:])
     chances, outcomes = np.concatenate(chances), np.concatenate(outcomes)
     assert np.mean((chances > 0.5) == outcomes) > 0.9

@@ -7,7 +7,7 @@ from botorch.models import SingleTaskMultiFidelityGP
 from scipy.optimize import LinearConstraint
 
 import mfbo
-from mfbo.strategies import STRATEGIES
+from mfbo._strategies import STRATEGIES
 from tests.helpers import FORRESTER, drive, forrester, histories
 
 LINE = {"bounds": [(0, 1)], "costs": [0.1, 0.9], "seed": 0}

@@ -5,9 +5,9 @@ import pytest
 from scipy.stats import norm, qmc
 
 import mfbo
+from mfbo._hierarchy.mixture import WarpedMixture
+from mfbo._hierarchy.warps import Identity, Logarithm, Squash
 from mfbo.designs import nested_design
-from mfbo.surrogate.mixture import Mixture
-from mfbo.surrogate.warps import Identity, Logarithm, Squash
 from tests.helpers import ar1_sample, cheap_forrester, finite_differences, forrester, rmse
 
 GRID = np.linspace(0, 1, 200)
@@ -168,7 +168,7 @@ def test_the_quantiles_of_a_mixture():
     rng = np.random.default_rng(0)
     means, deviations = 1e6 + rng.normal(size=(5, 7)), np.exp(2 * rng.normal(size=(5, 7)))
     for probability in (0.001, 0.5, 0.975):
-        values = Mixture(means, deviations, Identity()).quantile(probability)
+        values = WarpedMixture(means, deviations, Identity()).quantile(probability)
         np.testing.assert_allclose(norm.cdf(values, means, deviations).mean(0), probability, rtol=1e-5)
 
 

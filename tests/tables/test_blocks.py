@@ -3,7 +3,7 @@
 import pytest
 
 from mfbo.tables import read_table
-from mfbo.tables.internal import Dialect, read_sheet
+from mfbo.tables._files import Dialect, read_sheet
 
 pytestmark = pytest.mark.filterwarnings("error")
 WHOLE = {"a": [1, 3, 5], "b": [2, 4, 6]}

@@ -1,7 +1,7 @@
 import pytest
 
 from mfbo.tables import read_table
-from mfbo.tables.internal import looks_numeric, parse_number
+from mfbo.tables._numbers import looks_numeric, parse_number
 
 
 @pytest.mark.parametrize(

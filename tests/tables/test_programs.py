@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from mfbo.tables import read_table
-from mfbo.tables.internal import Dialect, read_sheet
+from mfbo.tables._files import Dialect, read_sheet
 
 CALCULIX = """
                         S T E P       1

@@ -3,7 +3,7 @@ import stat
 
 import pytest
 
-from mfbo.tables.internal import write_table, write_whole
+from mfbo.tables._writing import write_table, write_whole
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="Windows has no modes")
 

@@ -8,8 +8,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kriging.families import Custom
-from mfbo.models._ar1.level import Solved
+from mfbo._hierarchy.level import Solved
+from mfbo._kriging.families import Custom
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 from gpytorch.kernels import Kernel
 
-from mfbo.kriging.averaging import modes_of, widening
-from mfbo.kriging.regression import Prior
-from mfbo.kriging.selection import Fit, Selection
-from mfbo.models._ar1.level import Level, Solved
+from mfbo._hierarchy.level import Level, Solved
+from mfbo._hierarchy.observations import Observations, bounding_box, noise_policy, spread, used_inputs
+from mfbo._kriging.averaging import modes_of, widening
+from mfbo._kriging.regression import Prior
+from mfbo._kriging.selection import Fit, Selection
 from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
 from mfbo.models._ar1.state import Fitted, Frame, LevelState
-from mfbo.models._data import Observations, bounding_box, noise_policy, spread, used_inputs
 
 DRAWN_ROWS = 600
 """Draws times rows, in the average over a level's ranges. More rows leave less doubt, and make each draw dearer."""

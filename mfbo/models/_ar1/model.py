@@ -11,19 +11,19 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kriging.process import Process
-from mfbo.kriging.threads import threads_for
+from mfbo._hierarchy.level import Given, Solved, at_values, process_of
+from mfbo._hierarchy.observations import Observations
+from mfbo._hierarchy.regressors import Basis
+from mfbo._hierarchy.validation import held_out
+from mfbo._kriging.process import Process
+from mfbo._kriging.threads import threads_for
 from mfbo.models._ar1.estimates import LevelEstimates, describe, estimates_of
 from mfbo.models._ar1.fitting import solve
-from mfbo.models._ar1.level import Given, Solved, at_values, process_of
 from mfbo.models._ar1.options import parse
 from mfbo.models._ar1.predictive import BayesianPredictive
 from mfbo.models._ar1.priors import ConjugatePrior
 from mfbo.models._ar1.state import LevelState
-from mfbo.models._ar1.validation import held_out
-from mfbo.models._data import Observations
 from mfbo.models._levelled import LevelledGP
-from mfbo.models._regressors import Basis
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 
 

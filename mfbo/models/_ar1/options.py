@@ -7,13 +7,13 @@ import numpy as np
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo.kriging.correlations import Array
-from mfbo.kriging.families import Custom, Family, Stationary
-from mfbo.kriging.likelihood import Criterion
-from mfbo.kriging.selection import Noise
+from mfbo._hierarchy.regressors import Regressors
+from mfbo._kriging.correlations import Array
+from mfbo._kriging.families import Custom, Family, Stationary
+from mfbo._kriging.likelihood import FitCriterion
+from mfbo._kriging.selection import Noise
 from mfbo.models._ar1.priors import ConjugatePrior
 from mfbo.models._options import NOISES, correlations, number, one_of, per_level
-from mfbo.models._regressors import Regressors
 
 SMOOTHER = 1.0
 """How much longer, in logs, the ranges of a difference between levels are expected to be than the lowest level's."""
@@ -26,7 +26,7 @@ class LevelOptions:
     kernel: str | Kernel
     ranges: Array | None
     range_prior: bool
-    criterion: Criterion
+    criterion: FitCriterion
     prior: str | ConjugatePrior
     noise: Noise
     nugget: float | None
@@ -80,7 +80,7 @@ def parse(options: dict[str, Any], count: int, x: Tensor, known_noise: bool) -> 
                 kernel,
                 _ranges(ranges, dim),
                 bool(options["range_prior"]),
-                one_of("criterion", options["criterion"], get_args(Criterion)),
+                one_of("criterion", options["criterion"], get_args(FitCriterion)),
                 prior,
                 "none" if one_of("noise", noise, NOISES) == "auto" and known_noise else noise,
                 None if options["nugget"] is None else number("nugget", options["nugget"], positive=False),

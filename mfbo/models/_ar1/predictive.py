@@ -9,9 +9,9 @@ from scipy.special import gammainccinv, ndtri
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfbo.kriging.process import Process
-from mfbo.kriging.threads import threads_for
-from mfbo.models._ar1.level import Given, Solved, at_values
+from mfbo._hierarchy.level import Given, Solved, at_values
+from mfbo._kriging.process import Process
+from mfbo._kriging.threads import threads_for
 from mfbo.models._covariance import marginals
 
 

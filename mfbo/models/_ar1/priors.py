@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from mfbo.kriging.correlations import Array
-from mfbo.kriging.regression import Prior
+from mfbo._hierarchy.priors import weak_shape, weak_squares
+from mfbo._hierarchy.regressors import Regressors
+from mfbo._kriging.correlations import Array
+from mfbo._kriging.regression import Prior
 from mfbo.models._options import number
-from mfbo.models._regressors import Regressors
-from mfbo.models._weak_prior import weak_shape, weak_squares
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from gpytorch.kernels import Kernel
 
-from mfbo.kriging.correlations import FAMILIES, NAMES, Array
-from mfbo.kriging.families import Custom, Stationary
-from mfbo.kriging.likelihood import Hyper
-from mfbo.kriging.regression import Prior
+from mfbo._kriging.correlations import FAMILIES, NAMES, Array
+from mfbo._kriging.families import Custom, Stationary
+from mfbo._kriging.likelihood import Hyperparameters
+from mfbo._kriging.regression import Prior
 from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._state import State
 
@@ -38,7 +38,7 @@ class Fitted:
 
     frame: Frame
     prior: Prior
-    hyper: Hyper
+    hyper: Hyperparameters
     degrees: float
     widening: float = 1.0
     rough: bool = False
@@ -76,7 +76,7 @@ class LevelState:
             Custom(kernel) if isinstance(kernel, Kernel) else Stationary(FAMILIES[int(v["family"])], len(v["theta"]))
         )
         frame, prior = Frame(v["centre"], v["width"], v["offset"], v["scale"]), Prior(*(v[f"prior_{k}"] for k in PRIOR))
-        hyper = Hyper(family, v["theta"], v["noise"], v["variance"], v["rho"])
+        hyper = Hyperparameters(family, v["theta"], v["noise"], v["variance"], v["rho"])
         return Fitted(frame, prior, hyper, v["degrees"], v["widening"]), int(v["digest"])
 
 

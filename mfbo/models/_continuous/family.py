@@ -7,11 +7,11 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from mfbo.kriging.correlations import MATERN52, Array, Correlation, Pullback
-from mfbo.kriging.families import Covariance, Family, Stationary
-from mfbo.kriging.paths import fourier, product_spectrum
-from mfbo.kriging.process import outer
-from mfbo.kriging.regression import training_nugget
+from mfbo._kriging.correlations import MATERN52, Array, Correlation, Pullback
+from mfbo._kriging.families import Covariance, Family, Stationary
+from mfbo._kriging.paths import fourier, product_spectrum
+from mfbo._kriging.process import outer
+from mfbo._kriging.regression import training_nugget
 
 # For each fidelity column: the log power; the error's log deviation at the furthest fidelity, relative to the
 # response's; the log range over which its shape changes; and the share of the response itself that it adds.

@@ -14,22 +14,23 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from mfbo.kernels.internal import level_indices
-from mfbo.kriging.averaging import modes_of, widening
-from mfbo.kriging.correlations import FAMILIES, NAMES
-from mfbo.kriging.dense import held_out
-from mfbo.kriging.likelihood import Hyper, System
-from mfbo.kriging.process import Process, Rescaled
-from mfbo.kriging.regression import Prior, expected_variance, training_nugget
-from mfbo.kriging.selection import Selection
+from mfbo._hierarchy.observations import Observations, bounding_box, noise_policy, spread
+from mfbo._hierarchy.priors import weak_shape, weak_squares
+from mfbo._kriging.averaging import modes_of, widening
+from mfbo._kriging.correlations import FAMILIES, NAMES
+from mfbo._kriging.dense import held_out
+from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
+from mfbo._kriging.process import Process, Rescaled
+from mfbo._kriging.regression import Prior, expected_variance, training_nugget
+from mfbo._kriging.selection import Selection
+from mfbo.kernels._levels import level_indices
 from mfbo.models._base import MultiFidelityGP
+from mfbo.models._checks import check_finite
 from mfbo.models._continuous.family import CENTRE, Vanishing
 from mfbo.models._continuous.process import Refinement
-from mfbo.models._data import Observations, bounding_box, check_finite, noise_policy, spread
 from mfbo.models._options import NOISES, correlations, one_of
 from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
-from mfbo.models._weak_prior import weak_shape, weak_squares
 
 Values = dict[str, Any]
 TOLERANCE, PROBES, DRAWS = 0.03, 32, 16
@@ -158,11 +159,11 @@ class ContinuousFidelityGP(MultiFidelityGP):
         designs = (x[..., : len(v["width"])] - torch.from_numpy(v["centre"])) / torch.from_numpy(v["width"])
         return torch.cat([designs, self._distances(x, s) / torch.from_numpy(v["reach"])], dim=-1)
 
-    def _system(self, data: Observations, v: Values) -> System:
+    def _system(self, data: Observations, v: Values) -> KrigingSystem:
         u, count = self._features(v, torch.from_numpy(data.x), torch.from_numpy(data.s)).numpy(), len(data)
         y, known = (data.y - v["offset"]) / v["scale"], data.noise / v["scale"] ** 2
         prior = Prior(np.zeros(1), np.zeros((1, 1)), weak_shape(count), weak_squares(count) / 2)
-        return System(
+        return KrigingSystem(
             u, y, np.ones((count, 1)), np.zeros((count, 0)), None, known, prior, 10 * training_nugget(None, count)
         )
 
@@ -199,7 +200,7 @@ class ContinuousFidelityGP(MultiFidelityGP):
     def _solve(self, data: Observations) -> tuple[Refinement, Vanishing, Values]:
         v = self.state.read() or self._choose(data, search=False)
         family = Vanishing(FAMILIES[int(v["family"])], len(v["width"]), len(self._columns))
-        hyper = Hyper(family, v["theta"], v["noise"], v["variance"], np.zeros(0))
+        hyper = Hyperparameters(family, v["theta"], v["noise"], v["variance"], np.zeros(0))
         points = torch.from_numpy(data.x), torch.from_numpy(data.s)
         return Refinement(self._system(data, v), hyper, *points, partial(self._features, v)), family, v
 

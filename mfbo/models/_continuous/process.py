@@ -6,18 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.kriging.dense import Dense
-from mfbo.kriging.likelihood import Hyper, System
-from mfbo.kriging.paths import Field
-from mfbo.kriging.process import Kriging
-from mfbo.kriging.regression import later_nugget
+from mfbo._kriging.dense import Dense
+from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
+from mfbo._kriging.paths import Field
+from mfbo._kriging.process import Kriging
+from mfbo._kriging.regression import later_nugget
 
 
 class Refinement(Dense):
     """Standardised outputs. `features` maps designs and fidelities to the family's inputs."""
 
     def __init__(
-        self, system: System, hyper: Hyper, x: Tensor, s: Tensor, features: Callable[[Tensor, Tensor], Tensor]
+        self,
+        system: KrigingSystem,
+        hyper: Hyperparameters,
+        x: Tensor,
+        s: Tensor,
+        features: Callable[[Tensor, Tensor], Tensor],
     ) -> None:
         self.x, self.s, self._features, self._variance = x, s, features, hyper.variance
         self.regression = system.solve(hyper.family.matrix(system.u, hyper.theta)[0], hyper)

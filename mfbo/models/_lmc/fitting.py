@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
-from mfbo.kernels.internal import Coupling
-from mfbo.kriging.correlations import Array
-from mfbo.kriging.families import Family
-from mfbo.models._ar1.level import Solved
+from mfbo._hierarchy.level import Solved
+from mfbo._kriging.correlations import Array
+from mfbo._kriging.families import Family
+from mfbo.kernels._coupling import Coupling
 from mfbo.models._lmc.hierarchy import hierarchy_start
 from mfbo.models._lmc.system import Hyper, Search, System
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from mfbo.kernels.internal import Coupling
-from mfbo.kriging.correlations import Array
+from mfbo._kriging.correlations import Array
+from mfbo.kernels._coupling import Coupling
 from mfbo.models._lmc.system import Hyper
 
 SHARE_OF_LIMIT = 0.9

@@ -14,20 +14,21 @@ from gpytorch.distributions import MultivariateNormal
 from scipy.stats import qmc
 from torch import Tensor
 
-from mfbo.kernels.internal import Coupling, Structure
-from mfbo.kriging.correlations import FAMILIES, NAMES
-from mfbo.kriging.dense import held_out
-from mfbo.kriging.families import Stationary
-from mfbo.kriging.process import Process, Rescaled
-from mfbo.kriging.recursion import Recursion
-from mfbo.kriging.regression import Prior
-from mfbo.kriging.selection import rounded
-from mfbo.kriging.threads import threads_for
+from mfbo._hierarchy.observations import Observations, bounding_box, match_rows, used_inputs
+from mfbo._hierarchy.regressors import Basis, Regressors
+from mfbo._kriging.correlations import FAMILIES, NAMES
+from mfbo._kriging.dense import held_out
+from mfbo._kriging.families import Stationary
+from mfbo._kriging.process import Process, Rescaled
+from mfbo._kriging.recursion import Recursion
+from mfbo._kriging.regression import Prior
+from mfbo._kriging.selection import rounded
+from mfbo._kriging.threads import threads_for
+from mfbo.kernels._coupling import Coupling, Structure
 from mfbo.models._ar1.fitting import solve
 from mfbo.models._ar1.options import parse
 from mfbo.models._ar1.state import LevelState
 from mfbo.models._covariance import joint
-from mfbo.models._data import Observations, bounding_box, match_rows, used_inputs
 from mfbo.models._levelled import LevelledGP
 from mfbo.models._lmc.estimates import LMCEstimates, describe
 from mfbo.models._lmc.fitting import chain_start, fit, scale_factors
@@ -35,7 +36,6 @@ from mfbo.models._lmc.process import Mixture
 from mfbo.models._lmc.system import Hyper, System
 from mfbo.models._lmc.widening import at_each_level, common_factor, level_factors, scaled
 from mfbo.models._options import correlations, one_of, per_level
-from mfbo.models._regressors import Basis, Regressors
 from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 

@@ -7,12 +7,12 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from mfbo.kriging.correlations import MATERN52
-from mfbo.kriging.dense import Dense
-from mfbo.kriging.families import Stationary
-from mfbo.kriging.paths import Field
-from mfbo.kriging.process import Kriging, outer
-from mfbo.kriging.regression import Prior, Regression, later_nugget, solve_lower
+from mfbo._kriging.correlations import MATERN52
+from mfbo._kriging.dense import Dense
+from mfbo._kriging.families import Stationary
+from mfbo._kriging.paths import Field
+from mfbo._kriging.process import Kriging, outer
+from mfbo._kriging.regression import Prior, Regression, later_nugget, solve_lower
 from mfbo.models._lmc.system import Hyper, System
 
 OWN_VARIANCES = (1.5, 1.5, 12.5, 3.75)

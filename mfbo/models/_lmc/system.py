@@ -9,12 +9,12 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from mfbo.kernels.internal import Coupling
-from mfbo.kriging.correlations import Array
-from mfbo.kriging.families import Family
-from mfbo.kriging.regression import Prior, Regression, training_nugget
-from mfbo.kriging.search import minimise
-from mfbo.models._weak_prior import weak_shape, weak_squares
+from mfbo._hierarchy.priors import weak_shape, weak_squares
+from mfbo._kriging.correlations import Array
+from mfbo._kriging.families import Family
+from mfbo._kriging.regression import Prior, Regression, training_nugget
+from mfbo._kriging.search import minimise
+from mfbo.kernels._coupling import Coupling
 
 LOG_NOISE_BOUNDS = (np.log(1e-12), np.log(10.0))
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.kriging.averaging import covering_factor
-from mfbo.kriging.correlations import Array
-from mfbo.kriging.process import Process
-from mfbo.models._ar1.level import Solved
+from mfbo._hierarchy.level import Solved
+from mfbo._kriging.averaging import covering_factor
+from mfbo._kriging.correlations import Array
+from mfbo._kriging.process import Process
 from mfbo.models._covariance import marginals
 from mfbo.models._lmc.system import Hyper
 

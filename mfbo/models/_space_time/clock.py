@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.kernels.internal import CONVERGED, deviation, sampling_error, time_correlation
-from mfbo.kriging.correlations import Array
-from mfbo.kriging.paths import FEATURES, fourier, normal, product_spectrum
+from mfbo._kriging.correlations import Array
+from mfbo._kriging.paths import FEATURES, fourier, normal, product_spectrum
+from mfbo.kernels._space_time import CONVERGED, deviation, sampling_error, time_correlation
 
 SIZE = 7
 

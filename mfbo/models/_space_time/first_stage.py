@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 
-from mfbo.kernels.internal import CONVERGED
-from mfbo.kriging.correlations import Array
-from mfbo.kriging.search import minimise
+from mfbo._kriging.correlations import Array
+from mfbo._kriging.search import minimise
+from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time.clock import Clock, scaled
 from mfbo.models._space_time.histories import Runs
 

@@ -10,9 +10,10 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from mfbo.kernels.internal import CONVERGED
-from mfbo.kriging.correlations import Array
-from mfbo.models._data import MAX_ROWS, Observations, spread
+from mfbo._hierarchy.observations import Observations, spread
+from mfbo._kriging.correlations import Array
+from mfbo.kernels._space_time import CONVERGED
+from mfbo.models._checks import MAX_ROWS
 
 KEEP_ALL = 100
 """Up to this many rows, none is dropped."""

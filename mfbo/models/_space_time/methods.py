@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from mfbo.kernels.internal import CONVERGED
-from mfbo.kriging.correlations import FAMILIES, NAMES, Array, Correlation
-from mfbo.kriging.families import Stationary
-from mfbo.kriging.process import Process
-from mfbo.kriging.regression import Regression
-from mfbo.kriging.selection import rounded
-from mfbo.models._data import bounding_box, spread
+from mfbo._hierarchy.observations import bounding_box, spread
+from mfbo._kriging.correlations import FAMILIES, NAMES, Array, Correlation
+from mfbo._kriging.families import Stationary
+from mfbo._kriging.process import Process
+from mfbo._kriging.regression import Regression
+from mfbo._kriging.selection import rounded
+from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time import outlook_system, readings
 from mfbo.models._space_time.clock import Clock, MonteCarloClock, SolverClock, scaled
 from mfbo.models._space_time.first_stage import fit_clock

@@ -10,13 +10,14 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
-from mfbo.kernels.internal import CONVERGED, check_times
-from mfbo.kriging.correlations import FAMILIES
-from mfbo.kriging.dense import held_out
-from mfbo.kriging.process import Process, Rescaled
-from mfbo.kriging.threads import threads_for
+from mfbo._hierarchy.observations import Observations, match_rows
+from mfbo._kriging.correlations import FAMILIES
+from mfbo._kriging.dense import held_out
+from mfbo._kriging.process import Process, Rescaled
+from mfbo._kriging.threads import threads_for
+from mfbo.kernels._space_time import CONVERGED, check_times
 from mfbo.models._base import MultiFidelityGP
-from mfbo.models._data import MAX_ROWS, Observations, check_tensor, match_rows
+from mfbo.models._checks import MAX_ROWS, check_tensor
 from mfbo.models._options import correlations, number, one_of
 from mfbo.models._space_time import planner
 from mfbo.models._space_time.clock import SIZE

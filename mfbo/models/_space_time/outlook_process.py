@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.kernels.internal import CONVERGED, same_design
-from mfbo.kriging.correlations import MATERN52, Array
-from mfbo.kriging.dense import Dense
-from mfbo.kriging.paths import FEATURES, Errors, Field, fourier, normal, product_spectrum
-from mfbo.kriging.process import Kriging, Process, Projection, outer
-from mfbo.kriging.regression import Prior, Regression, later_nugget
+from mfbo._kriging.correlations import MATERN52, Array
+from mfbo._kriging.dense import Dense
+from mfbo._kriging.paths import FEATURES, Errors, Field, fourier, normal, product_spectrum
+from mfbo._kriging.process import Kriging, Process, Projection, outer
+from mfbo._kriging.regression import Prior, Regression, later_nugget
+from mfbo.kernels._space_time import CONVERGED, same_design
 from mfbo.models._space_time.clock import Clock, scaled
 from mfbo.models._space_time.outlook_system import COMMON, RANGE_RATIO, TIME_RANGE, OutlookSystem, Sizes, widening
 

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mfbo.kriging.correlations import MATERN52, Array
-from mfbo.kriging.families import Family
-from mfbo.kriging.regression import Prior, Regression, training_nugget
-from mfbo.kriging.search import minimise
+from mfbo._kriging.correlations import MATERN52, Array
+from mfbo._kriging.families import Family
+from mfbo._kriging.regression import Prior, Regression, training_nugget
+from mfbo._kriging.search import minimise
 
 COMMON, RANGE_RATIO, TIME_RANGE = 0.3, 0.6, 0.7
 """Of the shared error: the part that all designs have, its ranges over the response's, and its range in log time."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.designs.internal import sobol
+from mfbo.designs._samplers import sobol
 from mfbo.models._base import MultiFidelityGP
 
 CRITERIA = ("imse", "max-variance")

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo.kernels.internal import same_design
-from mfbo.kriging.correlations import MATERN52, Array
-from mfbo.kriging.dense import Dense
-from mfbo.kriging.paths import Field
-from mfbo.kriging.process import Kriging
-from mfbo.kriging.regression import later_nugget
-from mfbo.models._data import Observations
+from mfbo._hierarchy.observations import Observations
+from mfbo._kriging.correlations import MATERN52, Array
+from mfbo._kriging.dense import Dense
+from mfbo._kriging.paths import Field
+from mfbo._kriging.process import Kriging
+from mfbo._kriging.regression import later_nugget
+from mfbo.kernels._space_time import same_design
 from mfbo.models._space_time.clock import scaled
 from mfbo.models._space_time.system import Hyper, System
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from mfbo.kernels.internal import CONVERGED
-from mfbo.kriging.correlations import Array
+from mfbo._kriging.correlations import Array
+from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time.histories import Runs
 from mfbo.models._space_time.shapes import BURN_IN, FEWEST, Outlooks, outlooks
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfbo.kernels.internal import CONVERGED
-from mfbo.kriging.correlations import Array
+from mfbo._kriging.correlations import Array
+from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time.histories import Runs
 
 EVIDENCE = 20

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from scipy.special import softmax
 
-from mfbo.kriging.correlations import Array
+from mfbo._kriging.correlations import Array
 
 BURN_IN = 0.25
 """The share of a history that is start-up, and is left out."""

@@ -9,12 +9,12 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from mfbo.kriging.correlations import MATERN52, Array
-from mfbo.kriging.families import Family
-from mfbo.kriging.regression import Prior, Regression, training_nugget
-from mfbo.kriging.search import minimise
+from mfbo._hierarchy.priors import weak_squares
+from mfbo._kriging.correlations import MATERN52, Array
+from mfbo._kriging.families import Family
+from mfbo._kriging.regression import Prior, Regression, training_nugget
+from mfbo._kriging.search import minimise
 from mfbo.models._space_time.clock import SIZE, Clock
-from mfbo.models._weak_prior import weak_squares
 
 # The converged response's log variance, the log ratio of the error's ranges to its own, and the logit of the share of
 # the error that all designs have in common.

@@ -1,0 +1,19 @@
+"""Step-or-Stop: each design climbs the levels in order, and may stop at any."""
+
+from typing import TYPE_CHECKING
+
+from mfbo._strategies.state import SearchState
+from mfbo._strategies.strategy import Strategy
+
+if TYPE_CHECKING:
+    from mfbo._strategies.models import Models
+    from mfbo.acquisition._base import Criterion
+
+
+class StepOrStop(Strategy):
+    name, climbs = "step-or-stop", True
+
+    def criterion(self, situation: SearchState, models: "Models", levels: list[int]) -> "Criterion":
+        from mfbo.acquisition import LogStepOrStop
+
+        return models.criterion(LogStepOrStop, situation, levels, costs=situation.costs_of(levels))

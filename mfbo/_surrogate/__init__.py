@@ -1,0 +1,1 @@
+"""`Surrogate`: from tables to arrays, and from a fit back to tables, text and files."""

@@ -1,0 +1,66 @@
+"""What a fit chose, in plain words."""
+
+from collections import Counter
+
+from mfbo._hierarchy.ensemble import Ensemble, LevelDraws
+from mfbo._hierarchy.level import Solved
+from mfbo._hierarchy.level_fit import UNLINKED
+from mfbo._hierarchy.warps import Identity
+from mfbo._surrogate.fitted import FittedRuns
+from mfbo.models import CrossValidation
+
+KERNEL_WORDS = {"matern52": "Matérn 5/2", "matern92": "Matérn 9/2", "gaussian": "Gaussian"}
+
+
+def describe(fitted: FittedRuns) -> str:
+    runs, predictor = fitted.runs, fitted.predictor
+    lines = [f"{runs.output} as a function of {', '.join(runs.inputs.variables)}"]
+    if runs.inputs.constants:
+        lines.append(f"left out, since they never vary: {', '.join(runs.inputs.constants)}")
+    if not isinstance(predictor, Ensemble):
+        return "\n".join(
+            [
+                *lines,
+                f"the {fitted.recipe.kind} model; warp: {predictor.warps[-1].describe()}",
+                predictor.model.summary(),
+            ]
+        )
+    for index, (level, solved) in enumerate(zip(predictor.levels, predictor.best, strict=True)):
+        used = runs.inputs.box.variables_among(solved.used)
+        kernels = Counter(draw.hyper.family.name for draw in level.draws).most_common()
+        facts = {
+            "lacks": ", ".join(name for name in runs.inputs.variables if name not in used),
+            "runs": "" if level.scatter is None else f"condensed into {len(solved.level.data):,}",
+            "warp": level.warp.describe(),
+            "link": _link(solved, runs.levels[index - 1]) if index else "",
+            "noise": _noise(level, solved),
+            "kernel": ", ".join(f"{count / len(level.draws):.0%} {KERNEL_WORDS[name]}" for name, count in kernels),
+        }
+        lines.append(f"level {runs.levels[index]}: {len(fitted.outputs(index))} runs")
+        lines += [f"  {name:<8}{text}" for name, text in facts.items() if text]
+    return "\n".join(lines)
+
+
+def validation_words(found: CrossValidation) -> str:
+    count, inside = len(found.observed), round(found.coverage() * len(found.observed))
+    share = f"That explains {found.q2:.1%} of their variance." if found.q2 > 0 else "That is no better than their mean."
+    return (
+        f"Each of the {count} most accurate runs was predicted without it. The typical error (root mean square) is "
+        f"{found.rmse:.3g}. {share} The 95% interval held {inside} of the {count}."
+    )
+
+
+def _link(solved: Solved, below: str) -> str:
+    if solved.fitted.slopes is not None:
+        return f"non-linear in level {below}"
+    if solved.fitted.prior.precision[-1, -1] >= UNLINKED:
+        return f"none: level {below} does not predict this one"
+    return f"linear in level {below}, with a factor of {solved.factor[0]:.3g} +- {solved.factor[1]:.2g}"
+
+
+def _noise(level: LevelDraws, solved: Solved) -> str:
+    if not (level.best.hyper.noise or level.scatter):
+        return "none"
+    deviation = (level.scatter or level.best.frame.scale**2 * level.best.hyper.noise * solved.variance) ** 0.5
+    text = f"a standard deviation of {deviation:.3g}" + ("" if isinstance(level.warp, Identity) else " after the warp")
+    return f"{text}, which the levels above share" if level.best.rough else text

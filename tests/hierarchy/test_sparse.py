@@ -1,0 +1,69 @@
+"""A lowest level of too many rows for an exact fit. The sizes are scaled down."""
+
+import numpy as np
+import pytest
+
+import mfbo
+from mfbo._hierarchy import sparse
+from mfbo._hierarchy.level_fit import Form, fit_level
+from mfbo._hierarchy.observations import Observations
+from mfbo._hierarchy.warps import Identity
+from mfbo.models import _spec
+from tests.helpers import rmse
+
+
+@pytest.fixture(autouse=True)
+def _small(monkeypatch):
+    monkeypatch.setattr(_spec, "LARGEST_EXACT", 300)
+    monkeypatch.setattr(sparse, "INDUCING", 120)
+
+
+def wave(x):
+    return np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1])
+
+
+@pytest.mark.parametrize("outputs", [np.asarray, lambda y: np.exp(5 * y)], ids=["plain", "decades"])
+def test_all_rows_average_the_noise_away_and_intervals_keep_it(outputs, tmp_path):
+    rng = np.random.default_rng(0)
+    x, new = rng.random((5000, 2)), rng.random((500, 2))
+    cheap, noisy = (outputs(wave(each) + 0.2 * rng.normal(size=len(each))) for each in (x, new))
+    X, y = [x, new[:12]], [cheap, outputs(wave(new[:12]) + 0.3 * new[:12, 0])]
+    surrogate, few = mfbo.Surrogate().fit(X, y), mfbo.Surrogate().fit([x[:120], X[1]], [cheap[:120], y[1]])
+    errors = [rmse(each.predict(new, level=0), outputs(wave(new))) for each in (surrogate, few)]
+    assert errors[0] < errors[1] / 3  # 42 times the rows could give a sixth
+    lower, upper = surrogate.interval(new, 0.8, level=0)
+    assert np.mean((lower < noisy) & (noisy < upper)) == pytest.approx(0.8, abs=0.1)
+    truth = outputs(wave(new) + 0.3 * new[:, 0])
+    assert rmse(surrogate.predict(new), truth) < rmse(few.predict(new), truth)
+    surrogate.save(tmp_path / "large.json")
+    loaded = mfbo.Surrogate.load(tmp_path / "large.json")
+    np.testing.assert_allclose(loaded.interval(new, 0.8, level=0), [lower, upper], rtol=1e-6)
+    assert "condensed into 120" in loaded.summary()
+
+
+def test_many_repeats_of_a_few_designs():
+    rng = np.random.default_rng(0)
+    x = rng.random((30, 2)).repeat(40, axis=0)
+    surrogate = mfbo.Surrogate().fit(x, wave(x) + 0.2 * rng.normal(size=len(x)))
+    assert rmse(surrogate.predict(x), wave(x)) < 1.5 * 0.2 / 40**0.5
+
+
+@pytest.mark.parametrize(("count", "noise"), [(10, 0.01), (20, 1.0)])
+def test_kriging_on_the_made_up_runs_gives_the_dense_fitc_mean(monkeypatch, count, noise):
+    """Few designs make FITC's correction matter, and much noise the sharpening. Each is held to a fifth of its size."""
+    monkeypatch.setattr(sparse, "CHUNK", 70)
+    rng = np.random.default_rng(0)
+    x, designs = rng.random((200, 2)), rng.random((count, 2))
+    data = Observations(x, np.zeros(200, dtype=int), wave(x) + 0.3 * np.abs(np.sin(15 * x[:, 0])), np.zeros(200))
+    fit = fit_level(data[:25], [], Form(Identity(), "linear"), ("matern52",), "none")
+    hyper, frame = fit.solved.fitted.hyper, fit.solved.level.frame
+    whole = hyper.family.matrix((np.vstack([designs, x]) - frame.centre) / frame.width, hyper.theta)[0]
+    K, cross, own = whole[:count, :count], whole[count:, :count], whole[count:, count:]
+    projected = cross @ np.linalg.solve(K, cross.T)
+    fitc = cross.T @ np.linalg.solve(projected + np.diag((own - projected).diagonal() + noise), data.y)
+    uncorrected = cross.T @ np.linalg.solve(projected + noise * np.eye(200), data.y)
+
+    values, shares = sparse._inducing(fit, x, data.y, np.full(200, noise), designs)
+    smoother = K @ np.linalg.inv(K + np.diag(shares))
+    without_the_step = uncorrected if noise < 1 else smoother @ fitc
+    assert rmse(smoother @ values, fitc) < rmse(without_the_step, fitc) / 5
