@@ -28,6 +28,7 @@ from mfbo._campaign.state.arguments import positive
 from mfbo._campaign.state.outcomes import with_failure
 from mfbo._campaign.state.settings import Problem
 from mfbo._campaign.storage.ledger import added_row, pending_row
+from mfbo._strategies import STRATEGIES
 from mfbo.designs._variables import Categorical, Integer, Ordered, Real, Variable
 
 __all__ = ["generation_strategy"]
@@ -93,7 +94,7 @@ class _Node(ExternalGenerationNode):
         self._campaign = Campaign(bounds, self._costs, budget, **given, **options)
         ledger = ledger_of(self._campaign)
         situation = ledger.snapshot().situation()
-        opening = situation.strategy.initial_sizes(situation)
+        opening = STRATEGIES[situation.strategy.name].initial_sizes(situation)
         ledger.append(lambda problem: self._rows(problem, experiment, data, opening), warn=False)
 
     def _rows(self, problem: Problem, experiment: Experiment, data: Any, opening: list[int]) -> list[Row]:

@@ -10,6 +10,7 @@ from mfbo._kriging.threads import threads_for
 from mfbo._strategies.models import Models, inputs
 from mfbo._strategies.opening import filler, unfinished
 from mfbo._strategies.state import Entry, SearchState
+from mfbo._strategies.strategy import Strategy
 from mfbo.acquisition._base import Criterion
 from mfbo.acquisition._search import Region, best_run
 from mfbo.designs._pool import Pool
@@ -21,11 +22,12 @@ SAME_SPOT, NEIGHBOURHOOD = 1e-4, 0.02
 class Chooser:
     """Fits the models once, and then picks runs. It notes the levels that it `dropped`, and its `problems`."""
 
-    def __init__(self, situation: SearchState, models: Models) -> None:
+    def __init__(self, strategy: Strategy, situation: SearchState, models: Models) -> None:
+        self._strategy = strategy
         self.dropped: list[int] | None = None
         self.problems: list[str] = []
         self._criterion: Criterion | None = None
-        self._levels = situation.strategy.levels(situation)
+        self._levels = self._strategy.levels(situation)
         done = situation.having("done", self._levels)
         known = min(len(situation.reporting(output, self._levels)) for output in range(len(situation.worst)))
         self._waiting = known < 2 or not any(each.inside for each in done)
@@ -34,7 +36,7 @@ class Chooser:
                 self._fit(situation, models)
 
     def _fit(self, situation: SearchState, models: Models) -> None:
-        strategy = situation.strategy
+        strategy = self._strategy
         for fallback in (False, True):
             try:
                 if not fallback:
@@ -50,7 +52,7 @@ class Chooser:
 
     def choose(self, situation: SearchState, rng: np.random.Generator) -> Entry | None:
         if self._criterion is not None:
-            if (entry := situation.strategy.trial_run(situation, self._levels)) is not None:
+            if (entry := self._strategy.trial_run(situation, self._levels)) is not None:
                 return entry
             try:
                 with threads_for(len(situation.entries)):
@@ -86,7 +88,7 @@ class Chooser:
         space = situation.space
         domain = torch.from_numpy(space.u) if isinstance(space, Pool) else Region(space)
         found = best_run(criterion, domain, rng, partial(allowed, radius=SAME_SPOT))
-        if found is not None and (other := situation.strategy.instead(situation, criterion, found[2])):
+        if found is not None and (other := self._strategy.instead(situation, criterion, found[2])):
             found = best_run(other, domain, rng, partial(allowed, radius=NEIGHBOURHOOD)) or found
         if found is None:
             return None

@@ -1,5 +1,7 @@
 """Runs that need no model: the initial design, and space-filling runs while there is nothing to fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 
@@ -8,10 +10,9 @@ from mfbo.designs._nested import nest
 from mfbo.designs._pool import Pool
 
 
-def initial_design(situation: SearchState) -> list[Entry]:
+def initial_design(situation: SearchState, sizes: Sequence[int]) -> list[Entry]:
     """The runs of the nested initial design that are still wanted, cheapest first. It is built around added runs."""
     space = situation.space
-    sizes = situation.strategy.initial_sizes(situation) if situation.initial is None else list(situation.initial)
     added = [each for each in situation.entries if each.origin == "added" and each.inside]
     initial = [each for each in situation.entries if each.origin == "initial"]
     counts = np.bincount([each.level for each in added + initial], minlength=len(sizes))

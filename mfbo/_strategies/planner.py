@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mfbo._kriging.progress import working
+from mfbo._strategies import STRATEGIES
 from mfbo._strategies.opening import initial_design, unfinished
 from mfbo._strategies.state import Entry, SearchState, cost_of_result
 from mfbo.designs._pool import Pool
@@ -27,19 +28,21 @@ class Plan:
 @working("Choosing the next run")
 def plan(situation: SearchState, count: int, models: Callable[[], "Models"]) -> Plan:
     """Up to `count` runs. They depend on the situation alone."""
+    strategy = STRATEGIES[situation.strategy.name]
+    sizes = strategy.initial_sizes(situation) if situation.initial is None else situation.initial
     result, opening, chooser = Plan(), None, None
     while len(result.runs) < count and situation.prices[-1] <= situation.remaining and not _used_up(situation):
-        opening = initial_design(situation) if opening is None else opening
+        opening = initial_design(situation, sizes) if opening is None else opening
         rng = np.random.default_rng([situation.seed, 1, len(situation.entries)])
         entry = next((each for each in opening if situation.permitted(each.u[None])[0, each.level]), None)
         if entry is None and situation.finishes:
             entry = unfinished(situation)
         if entry is None:
-            entry = situation.strategy.without_criterion(situation, rng)
+            entry = strategy.without_criterion(situation, rng)
         if entry is None:
             from mfbo._strategies.chooser import Chooser
 
-            chooser = chooser or Chooser(situation, models())
+            chooser = chooser or Chooser(strategy, situation, models())
             entry = chooser.choose(situation, rng)
             result.dropped, result.problems = chooser.dropped, chooser.problems
         if entry is None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy
@@ -15,9 +15,6 @@ from mfbo.designs._pool import Pool
 from mfbo.designs._rounding import Precision, rounded_designs
 from mfbo.designs._samplers import SAMPLERS
 from mfbo.designs._variables import Array
-
-if TYPE_CHECKING:
-    from mfbo._strategies.strategy import Strategy
 
 MODELS = ("auto", "ar1", "markovian", "symmetric", "space-time", "continuous")
 
@@ -32,6 +29,23 @@ CHEAP_RUNS = 20
 def money(amount: float) -> Fraction:
     """A cost as the decimal that the user wrote, so that 0.1 + 0.2 fits a budget of 0.3."""
     return Fraction(repr(float(amount)))
+
+
+class StrategyTraits:
+    """What the shared rules and the models need to know of a strategy.
+
+    Attributes:
+        climbs: Whether a design passes through every level on its way to the top, even if the levels are not chained.
+        finishes: Whether a design that climbs is taken all the way up, whatever its cheap runs show.
+        compares_levels: Whether the criterion compares the levels' own values, which must then stay in their units.
+        cheap_spending: The most that the cheap runs it chooses may cost per top-level run, in such runs.
+    """
+
+    name: str
+    climbs = False
+    finishes = False
+    compares_levels = False
+    cheap_spending = math.inf
 
 
 @dataclass(frozen=True)
@@ -74,7 +88,7 @@ class SearchState:
     """
 
     space: Box | Pool
-    strategy: "Strategy"
+    strategy: StrategyTraits
     model: str | Callable[..., Any]
     prices: Sequence[Fraction]
     costs: Sequence[float]

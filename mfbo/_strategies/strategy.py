@@ -1,12 +1,11 @@
 """What a strategy is, and what most strategies share."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfbo._strategies.state import Entry, SearchState, cost_of_result
+from mfbo._strategies.state import Entry, SearchState, StrategyTraits, cost_of_result
 
 if TYPE_CHECKING:  # these import torch, which only an ask needs
     from mfbo._strategies.models import Models
@@ -16,21 +15,8 @@ CHEAP_DESIGNS = ((10, 1.5), (20, 0.5))
 """The lowest level starts with up to 10 designs per input for 1.5 top-level runs, or up to 20 for half of one."""
 
 
-class Strategy(ABC):
-    """An initial design, a criterion, and a rule for levels.
-
-    Attributes:
-        climbs: Whether a design passes through every level on its way to the top, even if the levels are not chained.
-        finishes: Whether a design that climbs is taken all the way up, whatever its cheap runs show.
-        compares_levels: Whether the criterion compares the levels' own values, which must then stay in their units.
-        cheap_spending: The most that the cheap runs it chooses may cost per top-level run, in such runs.
-    """
-
-    name: str
-    climbs = False
-    finishes = False
-    compares_levels = False
-    cheap_spending = math.inf
+class Strategy(StrategyTraits, ABC):
+    """An initial design, a criterion, and a rule for levels."""
 
     def initial_sizes(self, situation: SearchState) -> list[int]:
         """How many designs each level starts with: few at the top, and more wherever they are cheap."""
