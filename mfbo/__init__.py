@@ -4,17 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from mfbo import _old_names
+from mfbo._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from mfbo._campaign.campaign import Campaign
     from mfbo._campaign.errors import CampaignFileError, RunsFailedError
     from mfbo._campaign.minimize import minimize
     from mfbo._campaign.records import Amendment, Run, Trial
-    from mfbo._campaign.results.result import LevelReport, Result
+    from mfbo._campaign.results.findings import LevelReport
+    from mfbo._campaign.results.result import Result
     from mfbo._surrogate.surrogate import Surrogate
     from mfbo.designs import Categorical, Integer, Ordered, Real
 
-__version__ = "0.2.0"
 __all__ = [
     "Amendment",
     "Campaign",
@@ -38,7 +39,8 @@ _NAMES = {
     "_campaign.minimize": ["minimize"],
     "_campaign.errors": ["CampaignFileError", "RunsFailedError"],
     "_campaign.records": ["Amendment", "Run", "Trial"],
-    "_campaign.results.result": ["LevelReport", "Result"],
+    "_campaign.results.findings": ["LevelReport"],
+    "_campaign.results.result": ["Result"],
     "designs": ["Categorical", "Integer", "Ordered", "Real"],
     "_surrogate.surrogate": ["Surrogate"],
 }

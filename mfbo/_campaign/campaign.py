@@ -6,7 +6,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
-from mfbo._campaign.asking import Asker
+from mfbo._campaign.execution.asking import Asker
 from mfbo._campaign.records import Amendment, Row, Trial
 from mfbo._campaign.results.result import Result
 from mfbo._campaign.state.arguments import check_objectives, check_policy, check_problem, check_space

@@ -2,16 +2,13 @@
 
 import sqlite3
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from mfbo._campaign.results.result import Result
+from typing import Any
 
 
 class RunsFailedError(RuntimeError):
-    """A level's function never succeeded. `result` holds the runs made."""
+    """A level's function never succeeded. `result` is the `Result` of the runs made."""
 
-    result: "Result"
+    result: Any
 
 
 class NotPendingError(ValueError):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from mfbo._campaign.campaign import Campaign
+from mfbo._campaign.campaign import Campaign, ledger_of
 from mfbo._campaign.execution.progress import Progress
 from mfbo._campaign.records import Trial
 from mfbo._campaign.results.result import Result
@@ -80,7 +80,7 @@ def minimize(
         return Task(listed[trial.level], (design,), limits[trial.level])
 
     with Progress(campaign.budget, progress) as shown:
-        return Loop(campaign, pool, task, shown, callback).run()
+        return Loop(ledger_of(campaign), pool, task, shown, callback).run()
 
 
 def check_timeouts(timeout: Any, levels: Sequence[str] | None, count: int) -> list[float | None]:

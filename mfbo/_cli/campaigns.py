@@ -8,7 +8,8 @@ from typing import Any
 
 from mfbo._campaign.campaign import Campaign, ledger_of
 from mfbo._campaign.records import plain
-from mfbo._campaign.results.result import Result, level_report
+from mfbo._campaign.results.findings import level_report
+from mfbo._campaign.results.result import Result
 from mfbo._campaign.state.snapshot import Snapshot, trial_of
 from mfbo._campaign.storage.encoding import settings_of
 from mfbo._campaign.storage.ledger import Ledger

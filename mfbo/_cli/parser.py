@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mfbo import __version__
 from mfbo._cli import amending, campaigns, check, demo, exchange, predicting, run
 from mfbo._cli.replies import Reply
+from mfbo._version import __version__
 
 EPILOG = """to start: mfbo example beam, then mfbo run beam/beam.toml
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import mfbo
 from mfbo._campaign.results.result import Result
 from mfbo._campaign.storage.ledger import Ledger
 from mfbo._campaign.storage.store import is_database
@@ -54,18 +53,20 @@ def fit(arguments: Namespace) -> Reply:
 
 
 def _fitted(arguments: Namespace, sheets: dict[str, Sheet]) -> tuple["Surrogate", Levels]:
+    from mfbo._surrogate.surrogate import Surrogate
+
     options = arguments.target, arguments.inputs, arguments.ignore or []
     if arguments.histories is None:
         if arguments.final_time is not None:
             raise ValueError("--final-time applies to --histories. Leave it out.")
         levels = levels_of(sheets, *options, arguments.levels)
-        return mfbo.Surrogate(levels=list(levels.tables)).fit(list(levels.tables.values()), levels.target), levels
+        return Surrogate(levels=list(levels.tables)).fit(list(levels.tables.values()), levels.target), levels
     if len(sheets) > 1:
         raise ValueError("--histories takes one table, with a row for each run.")
     levels, found = histories_of(next(iter(sheets.values())), arguments.tables[0].parent, arguments.histories, *options)
     values, times = [list(each.values()) for each in found], [list(each) for each in found]
     settings = {"times": times, "final_time": arguments.final_time, "output": levels.target}
-    return mfbo.Surrogate().fit_histories(levels.tables[""], values, **settings), levels
+    return Surrogate().fit_histories(levels.tables[""], values, **settings), levels
 
 
 def validation_of(surrogate: "Surrogate") -> Reply:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from mfbo._campaign.campaign import ledger_of
 from mfbo._campaign.execution.progress import Progress
 from mfbo._campaign.records import plain
-from mfbo._campaign.results.result import snapshot_of
+from mfbo._campaign.results.findings import snapshot_of
 from mfbo._campaign.state.snapshot import runs_of
 from mfbo._campaign.storage.ledger import Ledger
 from mfbo._cli.campaigns import open_from, status_of

@@ -15,8 +15,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
-from mfbo._campaign.asking import Asker
 from mfbo._campaign.errors import CampaignFileError, RunsFailedError
+from mfbo._campaign.execution.asking import Asker
 from mfbo._campaign.execution.hopeless import HOPELESS, hopeless_level
 from mfbo._campaign.execution.progress import Progress
 from mfbo._campaign.execution.signals import Interruption

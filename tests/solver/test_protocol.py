@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import mfbo
-from mfbo._campaign.asking import Asker
+from mfbo._campaign.execution.asking import Asker
 from mfbo._campaign.storage.ledger import Ledger
 from mfbo._solver.attempt import Attempt, Claim, Order, Step
 from mfbo._solver.monitor import Monitor

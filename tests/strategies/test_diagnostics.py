@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import mfbo
-from mfbo._campaign.results.result import snapshot_of
+from mfbo._campaign.results.findings import snapshot_of
 from mfbo._hierarchy.warps import Identity
 from mfbo._strategies.models import Models
 from tests.helpers import at, condition

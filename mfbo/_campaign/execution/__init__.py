@@ -1,1 +1,1 @@
-"""Where runs are made, how they are timed out, and how they are stopped."""
+"""Asking for runs, and making them: where, under which time limit, and how they are stopped."""

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from mfbo._campaign.campaign import Campaign, ledger_of
 from mfbo._campaign.errors import CampaignFileError, NotPendingError, RunsFailedError
 from mfbo._campaign.execution import processes
+from mfbo._campaign.execution.asking import Asker
 from mfbo._campaign.execution.hopeless import hopeless_level
 from mfbo._campaign.execution.local import UnsendableError
 from mfbo._campaign.execution.progress import Progress
@@ -24,7 +24,7 @@ from mfbo._campaign.results.result import Result
 from mfbo._campaign.state.outcomes import with_failure, with_returned
 from mfbo._campaign.state.settings import Problem
 from mfbo._campaign.state.snapshot import Snapshot, trial_of
-from mfbo._campaign.storage.ledger import pending_row
+from mfbo._campaign.storage.ledger import Ledger, pending_row
 
 ATTEMPTS = 3
 """A run is given up once the driver or its pool has died during it this often. The last time, it runs alone."""
@@ -48,13 +48,13 @@ class Loop:
 
     def __init__(
         self,
-        campaign: Campaign,
+        ledger: Ledger,
         workers: Workers,
         task: Callable[[Trial], Task],
         progress: Progress,
         callback: Callable[[Result], Any] | None = None,
     ) -> None:
-        self._campaign, self._ledger, self._workers = campaign, ledger_of(campaign), workers
+        self._ledger, self._asker, self._workers = ledger, Asker(ledger), workers
         self._task, self._progress, self._callback = task, progress, callback
         self._latest = snapshot = self._ledger.snapshot()
         self._levels = snapshot.problem.levels
@@ -105,7 +105,7 @@ class Loop:
         if self._stopping or any(each.alone for each in self._flights) or len(self._flights) >= self._workers.count:
             return False
         if not self._waiting:
-            trials = [] if self._exhausted else self._campaign.ask()
+            trials = [] if self._exhausted else self._asker.ask(1)
             self._exhausted = not trials
             return bool(trials) and self._start(trials[0].id, alone=False)
         row = self._waiting[0]
@@ -114,8 +114,9 @@ class Loop:
         del self._waiting[0]
         if row.attempts < ATTEMPTS:
             return self._start(row.id, alone=row.attempts == ATTEMPTS - 1)
+        reason = f"Given up: the driver or its pool died during this run {ATTEMPTS} times."
         with suppress(NotPendingError):
-            self._campaign.fail(row.id, f"Given up: the driver or its pool died during this run {ATTEMPTS} times.")
+            self._ledger.finish(row.id, lambda problem, stored: with_failure(stored, reason), None)
         self._review(finished=True)
         return True
 
@@ -173,7 +174,7 @@ class Loop:
         # A pool that breaks may have been broken by one of its runs, so those attempts count.
         suspect = isinstance(error, BrokenExecutor) and not isinstance(error, ExecutorLostError)
         try:
-            pending = {trial.id for trial in self._campaign.pending()}
+            pending = {row.id for row in self._ledger.snapshot().rows if row.status == "pending"}
             for flight in (each for each in self._flights if each.trial.id in pending):
                 if flight.trial.id in arrived:
                     self._record(flight.trial, arrived[flight.trial.id])

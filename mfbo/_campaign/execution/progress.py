@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any, Self
 
-from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.results.findings import Findings, snapshot_of
 from mfbo._kriging.progress import is_watched
 
 LOG_LINES, LOG_SECONDS = 10, 600.0
@@ -36,7 +36,7 @@ class Progress:
         elif sys.stderr is not None:
             print(text, file=sys.stderr, flush=True)
 
-    def show(self, result: Result) -> None:
+    def show(self, result: Findings) -> None:
         if not self._shown:
             return
         for note in (note for note in result.notes if note not in self._told):

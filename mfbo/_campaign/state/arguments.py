@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mfbo._campaign.state.settings import FUNCTION, Objective, Policy, Problem, numbered_levels
-from mfbo._campaign.storage.encoding import plain_ends
+from mfbo._campaign.state.settings import FUNCTION, Objective, Policy, Problem, numbered_levels, plain_ends
 from mfbo._strategies import STRATEGIES
 from mfbo._strategies.state import MODELS, cost_of_result, money
 from mfbo.designs._box import Box

@@ -1,5 +1,6 @@
 """A campaign's settings."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -121,6 +122,10 @@ class Policy:
     noisy: bool
     initial: list[int] | None
     seed: int
+
+
+def plain_ends(ends: Any) -> list[float | None]:
+    return [float(end) if math.isfinite(end) else None for end in ends]
 
 
 def numbered_levels(count: int) -> list[str]:

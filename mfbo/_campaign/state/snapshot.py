@@ -74,6 +74,10 @@ def runs_of(problem: Problem, rows: Sequence[Row]) -> list[Run]:
     ]
 
 
+def dropped_note(name: str) -> str:
+    return f"Level {name} is not being used: its runs do not predict the levels above it."
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """`notes` has the `dropped` levels and the `problems` that asks have met. `builder` is a `model=` function."""

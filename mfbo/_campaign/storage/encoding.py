@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import json
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -12,16 +11,12 @@ import numpy as np
 import scipy
 
 from mfbo._campaign.records import Row
-from mfbo._campaign.state.settings import Objective, Problem
+from mfbo._campaign.state.settings import Objective, Problem, plain_ends
 from mfbo.designs._box import Box
 from mfbo.designs._pool import Pool
 from mfbo.designs._variables import plain_variables, variables_from_plain
 
 Plain = dict[str, Any]
-
-
-def plain_ends(ends: Any) -> list[float | None]:
-    return [float(end) if math.isfinite(end) else None for end in ends]
 
 
 def linear_constraints(space: Box | Pool) -> list[Any]:

@@ -8,9 +8,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from mfbo._campaign.records import Row, Trial, now
-from mfbo._campaign.results.result import dropped_note
 from mfbo._campaign.state.settings import Problem
-from mfbo._campaign.state.snapshot import Snapshot, trial_of
+from mfbo._campaign.state.snapshot import Snapshot, dropped_note, trial_of
 from mfbo._campaign.storage.layout import Tables
 from mfbo._campaign.storage.ledger import MAX_RUNS, Ledger, pending_row
 from mfbo._strategies.planner import Plan, plan

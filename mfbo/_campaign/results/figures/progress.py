@@ -7,13 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.results.figures.common import FAILED, INFEASIBLE, colour, direction, keep_to_the_bulk, legend, text
+from mfbo._campaign.results.findings import Findings, snapshot_of
 from mfbo._campaign.state.pareto import hypervolumes, reference_of, scores_of
 from mfbo.designs._variables import Array
-from mfbo.plots._common import FAILED, INFEASIBLE, colour, direction, keep_to_the_bulk, legend, text
 
 
-def progress(result: Result, others: Mapping[str, Result] | None = None, *, optimum: float | None = None) -> Figure:
+def progress(result: Findings, others: Mapping[str, Findings] | None = None, *, optimum: float | None = None) -> Figure:
     """The best feasible top-level value against the cost spent, over a strip that marks every run at its level.
 
     With several objectives it is the hypervolume: the size of the region of their values that the front beats.
@@ -36,7 +36,7 @@ def progress(result: Result, others: Mapping[str, Result] | None = None, *, opti
     return figure
 
 
-def _draw_hypervolumes(axes: Any, named: Mapping[str, Result]) -> None:
+def _draw_hypervolumes(axes: Any, named: Mapping[str, Findings]) -> None:
     first = snapshot_of(next(iter(named.values())))
     scores = scores_of(first.problem, first.contenders)
     for index, (label, result) in enumerate(named.items() if len(scores) else ()):
@@ -48,7 +48,7 @@ def _draw_hypervolumes(axes: Any, named: Mapping[str, Result]) -> None:
     axes.set(ylabel="hypervolume: how much the front beats", ylim=(0, None))
 
 
-def _draw_values(top: Any, named: Mapping[str, Result], optimum: float | None) -> None:
+def _draw_values(top: Any, named: Mapping[str, Findings], optimum: float | None) -> None:
     result = next(iter(named.values()))
 
     def shown(values: Array) -> Array:  # an exact hit has no logarithm
@@ -72,7 +72,7 @@ def _draw_values(top: Any, named: Mapping[str, Result], optimum: float | None) -
         top.set(ylabel="distance from the optimum", yscale="log")
 
 
-def _top_runs(result: Result, feasible: bool) -> tuple[Array, Array]:
+def _top_runs(result: Findings, feasible: bool) -> tuple[Array, Array]:
     """The cost spent up to each of the top level's results, and its value."""
     top, spent = snapshot_of(result).problem.top, np.cumsum([run.cost for run in result.history])
     found = [
@@ -84,7 +84,7 @@ def _top_runs(result: Result, feasible: bool) -> tuple[Array, Array]:
     return at, values
 
 
-def mark_runs(strip: Any, result: Result) -> None:
+def mark_runs(strip: Any, result: Findings) -> None:
     """A mark for each run, at its level and the cost spent up to it."""
     names = snapshot_of(result).problem.levels
     spent, levels = np.cumsum([run.cost for run in result.history]), np.array([run.level for run in result.history])

@@ -10,12 +10,21 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.results.figures.common import (
+    band,
+    colour,
+    legend,
+    level_name,
+    model_curves,
+    model_data,
+    subject,
+    text,
+)
+from mfbo._campaign.results.findings import Findings, snapshot_of
 from mfbo._surrogate.surrogate import Surrogate, contents
 from mfbo.designs._box import Box
 from mfbo.designs._variables import Array, Categorical, Integer, Real, Variable
 from mfbo.kernels._space_time import CONVERGED
-from mfbo.plots._common import band, colour, legend, level_name, model_curves, model_data, subject, text
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,7 @@ def _surrogate_slicer(surrogate: Surrogate, x: Any) -> _Slicer:
     return _Slicer(inputs.variables, fitted.runs.output, centre, runs, curves)
 
 
-def _with_constraints(slicer: _Slicer, result: Result) -> _Slicer:
+def _with_constraints(slicer: _Slicer, result: Findings) -> _Slicer:
     """Those on the design, and those on outputs as the top level is predicted to meet them."""
     problem = snapshot_of(result).problem
     space = problem.space
@@ -109,14 +118,14 @@ def slices(source: Any, x: Any = None, *, output: str | None = None) -> Figure:
 
 def slices_figure(source: Any, x: Any, output: str | None, only: list[str] | None) -> Figure:
     found, through = subject(source, output=output), "the design held"
-    if x is None and isinstance(source, Result) and (front := source.pareto):
+    if x is None and isinstance(source, Findings) and (front := source.pareto):
         several = len(snapshot_of(source).problem.objectives) > 1
         x, through = (
             dict(front[len(front) // 2 * several].params),
             "a design on the front" if several else "the best design",
         )
     slicer = _surrogate_slicer(found, x) if isinstance(found, Surrogate) else _model_slicer(found, x)
-    slicer = _with_constraints(slicer, source) if isinstance(source, Result) else slicer
+    slicer = _with_constraints(slicer, source) if isinstance(source, Findings) else slicer
     drawn = [k for k, name in enumerate(slicer.variables) if only is None or name in only]
     columns = 2 if len(drawn) == 4 else min(len(drawn), 3)
     rows = -(-len(drawn) // columns)

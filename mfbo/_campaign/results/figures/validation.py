@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from mfbo._campaign.results.result import Result, level_pairs, snapshot_of
+from mfbo._campaign.results.figures.common import colour, legend, level_name, subject, text
+from mfbo._campaign.results.findings import Findings, level_pairs, snapshot_of
 from mfbo._surrogate.surrogate import Surrogate, contents
 from mfbo.models import CrossValidation
-from mfbo.plots._common import colour, legend, level_name, subject, text
 
 MOST_BARS = 20
 
@@ -81,7 +81,7 @@ def importance_figure(shares: dict[str, dict[str, float]]) -> Figure:
     return figure
 
 
-def levels(result: Result, *, output: str | None = None) -> Figure:
+def levels(result: Findings, *, output: str | None = None) -> Figure:
     """Each cheaper level's objective against the top level's, at the designs that the top level has run."""
     problem = snapshot_of(result).problem
     names = [each.name for each in problem.objectives]

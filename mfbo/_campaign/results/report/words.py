@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo._campaign.records import Run
-from mfbo._campaign.results.result import LITTLE, Result, is_settled, snapshot_of
+from mfbo._campaign.results.findings import LITTLE, Findings, is_settled, snapshot_of
 from mfbo._campaign.state.pareto import hypervolumes, reference_of, scores_of
 from mfbo._surrogate.summary import validation_words
 from mfbo._surrogate.surrogate import Surrogate, contents
@@ -29,7 +29,7 @@ class Best:
     limits: list[tuple[str, float, str]]
 
 
-def best_of(result: Result) -> Best | None:
+def best_of(result: Findings) -> Best | None:
     problem = snapshot_of(result).problem
     if len(problem.objectives) > 1 or (run := result.best) is None:
         return None
@@ -59,7 +59,7 @@ def _at_bound(variable: Variable, value: Any) -> str:
     return side and f"at its {side} bound, so a wider range may do better"
 
 
-def outlook_of(result: Result) -> str:
+def budget_advice(result: Findings) -> str:
     """Whether more budget is likely to pay."""
     snapshot = snapshot_of(result)
     if len(snapshot.contenders) < FEW_RUNS:
@@ -89,7 +89,7 @@ class Model:
     importance: dict[str, float]
 
 
-def model_of(result: Result, output: str) -> Model | None:
+def model_of(result: Findings, output: str) -> Model | None:
     surrogate = result.surrogate_for(output)
     if surrogate is None or len(contents(surrogate).runs.data) < FEW_RUNS:
         return None
@@ -101,7 +101,7 @@ def model_of(result: Result, output: str) -> Model | None:
     return Model(output, surrogate, validation, validation_words(validation), surrogate.importance())
 
 
-def failures_of(result: Result) -> dict[str, list[Run]]:
+def failures_of(result: Findings) -> dict[str, list[Run]]:
     """The failed runs by the gist of their reasons, the commonest first."""
     groups: dict[str, list[Run]] = {}
     for run in (run for run in result.history if run.status == "failed"):

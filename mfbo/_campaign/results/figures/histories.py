@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.results.figures.common import band, legend, model_curves, model_data, subject, text
+from mfbo._campaign.results.findings import Findings, snapshot_of
 from mfbo.kernels._space_time import CONVERGED
 from mfbo.models import SpaceTimeGP
-from mfbo.plots._common import band, legend, model_curves, model_data, subject, text
 
 
 def histories(source: Any, runs: int = 10) -> Figure:
@@ -29,7 +29,7 @@ def histories(source: Any, runs: int = 10) -> Figure:
     stops = np.zeros(len(distinct))
     np.maximum.at(stops, run_of_row, np.where(times < CONVERGED, times, 0.0))
     end = model.target_fidelity if model.target_fidelity < CONVERGED else 1.2 * stops.max()
-    x = source.pareto[0].x if isinstance(source, Result) and source.pareto else None
+    x = source.pareto[0].x if isinstance(source, Findings) and source.pareto else None
     best = [run for run, design in enumerate(distinct) if x is not None and (design == x).all()]
     others = np.array([run for run in np.argsort(stops) if run not in best], dtype=int)
     places = np.linspace(0, len(others) - 1, min(runs - len(best), len(others))).round().astype(int)
@@ -52,7 +52,7 @@ def histories(source: Any, runs: int = 10) -> Figure:
                 lw=1,
             )
     axes.set(
-        xlabel="iteration", ylabel=text(snapshot_of(source).problem.objective) if isinstance(source, Result) else "y"
+        xlabel="iteration", ylabel=text(snapshot_of(source).problem.objective) if isinstance(source, Findings) else "y"
     )
     keys = [
         Line2D([], [], color="0.4", marker="o", ms=4, label="a run, up to where it stopped"),

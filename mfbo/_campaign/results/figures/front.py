@@ -6,12 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.results.figures.common import INFEASIBLE, colour, direction, legend, level_name
+from mfbo._campaign.results.findings import Findings, snapshot_of
 from mfbo._campaign.state.pareto import scores_of
-from mfbo.plots._common import INFEASIBLE, colour, direction, legend, level_name
 
 
-def front(result: Result) -> Figure:
+def front(result: Findings) -> Figure:
     """The Pareto front for each pair of objectives, with the other runs of every level behind it."""
     problem, pareto = snapshot_of(result).problem, result.pareto
     if len(problem.objectives) < 2:

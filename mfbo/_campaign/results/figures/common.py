@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from mfbo._campaign.results.analysis import final_model
-from mfbo._campaign.results.result import Result, snapshot_of
+from mfbo._campaign.results.findings import Findings, snapshot_of
 from mfbo._campaign.state.settings import Objective
 from mfbo.designs._variables import Array
 
@@ -45,7 +45,7 @@ def legend(figure: Figure, handles: Sequence[Any] | None = None, columns: int = 
 
 def subject(source: Any, of_result: str = "surrogate", output: str | None = None) -> Any:
     found = source
-    if isinstance(source, Result):
+    if isinstance(source, Findings):
         snapshot = snapshot_of(source)
         found = (
             final_model(snapshot)

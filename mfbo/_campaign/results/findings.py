@@ -1,0 +1,252 @@
+"""The best runs of a campaign, and what its models say of them."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfbo._campaign.records import Run
+from mfbo._campaign.results.frames import columns_of, frame_of
+from mfbo._campaign.state.pareto import non_dominated, scores_of
+from mfbo._campaign.state.snapshot import Snapshot, dropped_note
+from mfbo._strategies.state import SearchState, money
+from mfbo.designs._variables import Array
+
+if TYPE_CHECKING:  # these import torch
+    from mfbo._strategies.models import Models
+    from mfbo._surrogate.surrogate import Surrogate
+
+LITTLE = 0.01
+"""Little is left to gain below this share of the distance from a typical design to the best."""
+
+
+@dataclass(frozen=True)
+class LevelReport:
+    """What one level cost, and what it was worth.
+
+    Attributes:
+        runs: Its finished runs, the `failed` ones included.
+        correlation: Between its values and the top level's, over the designs run at the top. Where it was not run at
+            one, its own kriging prediction stands in. None for the top level, and with under three such designs.
+        dropped: Whether `strategy="auto"` has stopped using it, for lack of evidence that it predicts the levels above.
+        worth: How many times wider the top level's error bars would be without its runs; 1 means that they tell
+            nothing. None for the top level, for a level without runs, and with under three top-level runs.
+        correlations: `correlation` for each of several objectives. The two above are then the first objective's.
+    """
+
+    name: str
+    runs: int
+    failed: int
+    cost: float
+    correlation: float | None
+    dropped: bool
+    worth: float | None = None
+    correlations: dict[str, float | None] = field(default_factory=dict, compare=False)
+
+
+class Findings:
+    """All of a `Result` but its report. The figures and the report draw from this."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
+        self._surrogates: dict[str, Surrogate | None] = {}
+        problem = snapshot.problem
+        self.history = [run for run in snapshot.runs if run.status != "pending"]
+        self.cost = float(sum(money(run.cost) for run in self.history))
+        self.maximize, self.interrupted = problem.objectives[0].maximize, False
+        self.notes = [
+            *(dropped_note(problem.levels[k]) for k in snapshot.notes["dropped"]),
+            *snapshot.notes["problems"],
+        ]
+
+    @property
+    def _several(self) -> bool:
+        return len(self._snapshot.problem.objectives) > 1
+
+    def _check_one_objective(self, name: str, instead: str) -> None:
+        if self._several:
+            raise ValueError(f"With several objectives there is no one `{name}`. Use `{instead}`.")
+
+    @cached_property
+    def _noisy(self) -> bool:
+        runs, problem = self._snapshot.contenders, self._snapshot.problem
+        outcomes = {(run.x.tobytes(), row.tobytes()) for run, row in zip(runs, scores_of(problem, runs), strict=True)}
+        errors = [name for each in problem.objectives for name in problem.error_names(each.name)]
+        stated = any(run.outputs.get(name) for run in runs for name in errors)
+        return self._snapshot.policy.noisy or stated or len(outcomes) > len({design for design, _ in outcomes})
+
+    @cached_property
+    def _front(self) -> tuple[list[Run], Array]:
+        """The runs that no other beats, and their objectives to maximise: as predicted, if the top level is noisy."""
+        runs, problem = self._snapshot.contenders, self._snapshot.problem
+        scores = scores_of(problem, runs)
+        if runs and self._noisy:
+            designs = {name: [run.params[name] for run in runs] for name in problem.space.names}
+            for column, each in enumerate(problem.objectives):
+                surrogate = self.surrogate_for(each.name)
+                assert surrogate is not None
+                scores[:, column] = each.sign * surrogate.predict(designs)
+        rows = non_dominated(scores)
+        return [runs[row] for row in rows], scores[rows]
+
+    @property
+    def pareto(self) -> list[Run]:
+        """The feasible top-level runs that no other beats in one objective without losing in another.
+
+        They are sorted from the best in the first objective on. If the top level is noisy, predictions decide.
+        """
+        return list(self._front[0])
+
+    @property
+    def _sign(self) -> int:
+        """Strategies maximise the objective times this."""
+        return 1 if self.maximize else -1
+
+    @cached_property
+    def _situation(self) -> SearchState:
+        return replace(self._snapshot.situation(), noisy=self._noisy)
+
+    @cached_property
+    def _models(self) -> "Models":
+        from mfbo._strategies.models import Models
+
+        return Models()
+
+    @property
+    def best(self) -> Run | None:
+        """The best feasible top-level run: by its value, or by the surrogate's prediction if the top level is noisy."""
+        self._check_one_objective("best", "result.pareto")
+        return next(iter(self._front[0]), None)
+
+    @property
+    def x(self) -> Array | None:
+        """The design of `best`."""
+        self._check_one_objective("x", "[run.x for run in result.pareto]")
+        return None if self.best is None else self.best.x
+
+    @property
+    def fun(self) -> float | None:
+        """The value by which `best` was chosen."""
+        self._check_one_objective("fun", "[run.outputs for run in result.pareto]")
+        return None if self.best is None else self._sign * float(self._front[1][0, 0])
+
+    @cached_property
+    def expected_gain(self) -> float | None:
+        """By how much the best of all designs is expected to beat `fun`, in its units; None without a `best`."""
+        from mfbo._strategies.diagnostics import expected_gain
+
+        if self._several or self.x is None or self.fun is None:
+            return None
+        incumbent = self._situation.space.encode(self.x[None])[0]
+        return expected_gain(self._situation, self._models, incumbent, self._sign * self.fun)
+
+    @property
+    def surrogate(self) -> "Surrogate | None":
+        """The search's model of the objective, fitted to all finished runs; None without any."""
+        self._check_one_objective("surrogate", "result.surrogate_for(name)")
+        return self.surrogate_for(self._snapshot.problem.objective)
+
+    def surrogate_for(self, output: str) -> "Surrogate | None":
+        """The same for any output that runs have reported as a number, by its name."""
+        from mfbo._campaign.results.analysis import final_surrogate
+
+        if output not in (names := self._snapshot.numeric_outputs):
+            raise ValueError(f"`output` must be one of {names}, got {output!r}.")
+        if output not in self._surrogates:
+            snapshot = self._snapshot.modelling(output)
+            self._surrogates[output] = final_surrogate(snapshot, snapshot.problem.outputs.index(output))
+        return self._surrogates[output]
+
+    @cached_property
+    def model(self) -> Any:
+        """A BoTorch model of the unwarped objective, over `x` and the level (or iteration); None without data."""
+        from mfbo._campaign.results.analysis import final_model
+
+        self._check_one_objective("model", "result.surrogate_for(name)")
+        return final_model(self._snapshot)
+
+    @cached_property
+    def levels(self) -> list[LevelReport]:
+        from mfbo._strategies.diagnostics import correlation_with_top, worth_of
+
+        state, problem, reports = (self._situation, self._models), self._snapshot.problem, []
+        for level in range(len(problem.levels)):
+            found = {each.name: correlation_with_top(*state, level, k) for k, each in enumerate(problem.objectives)}
+            figures = {"correlation": found[problem.objective], "worth": worth_of(*state, level), "correlations": found}
+            reports.append(replace(level_report(self._snapshot, level), **figures))  # type: ignore[arg-type]
+        return reports
+
+    def to_frame(self, library: str = "pandas") -> Any:
+        """The finished runs as a data frame of `"pandas"` or `"polars"`, with a column for each variable and output."""
+        return frame_of(columns_of(self._snapshot.problem, self.history, self.pareto if self._several else []), library)
+
+    def __repr__(self) -> str:
+        if self._several:
+            return f"Result(pareto={len(self._snapshot.front_seen)} runs, cost={self.cost:g}, runs={len(self.history)})"
+        return f"Result(x={self.x}, fun={self.fun}, cost={self.cost:g}, runs={len(self.history)})"
+
+    def summary(self) -> str:
+        """The best design, what is left to gain, and each level's runs, cost and worth, as text."""
+        lines, notes, problem = ["no feasible top-level run yet"], notes_of(self), self._snapshot.problem
+        if self._several and self.pareto:
+            lines = [f"{len(self.pareto)} designs on the front:"]
+            for run in self.pareto:
+                values = {each.name: run.outputs[each.name] for each in problem.objectives}
+                lines.append(f"  {_listed(values)} at {_listed(run.labels | run.params)}")
+        elif not self._several and self.best is not None:
+            lines = [f"best {problem.objective} = {self.fun:.6g} at {_listed(self.best.labels | self.best.params)}"]
+            verdict = ", so little is left to gain" if is_settled(self) else ""
+            lines.append(f"improvement still expected: {self.expected_gain:.2g}{verdict}")
+        for level in self.levels:
+            failed = f" ({level.failed} failed)" if level.failed else ""
+            links = [f"{v:.2f}" + f" in {k}" * self._several for k, v in level.correlations.items() if v is not None]
+            link = f", correlation with the top level {' and '.join(links)}" * bool(links)
+            worth = "" if level.worth is None or self._several else f", narrows the error bars {level.worth:.3g} times"
+            lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}{worth}")
+        return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
+
+
+def _listed(values: dict[str, Any]) -> str:
+    return ", ".join(f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
+
+
+def is_settled(result: Findings) -> bool:
+    """Whether little is left to gain."""
+    from mfbo._strategies.diagnostics import typical_value
+
+    lead = result._sign * (result.fun or 0.0) - typical_value(result._situation, result._models)
+    return len(result._snapshot.contenders) > 2 and (result.expected_gain or 0.0) < LITTLE * lead
+
+
+def notes_of(result: Findings) -> list[str]:
+    """The result's notes, and what its models add to them."""
+    from mfbo._strategies.diagnostics import looks_noisy
+
+    noisy = not result._noisy and looks_noisy(result._situation, result._models)
+    return (
+        result.notes
+        + ["The top level looks noisy. If it is, give noisy=True, so that a lucky run does not win."] * noisy
+    )
+
+
+def level_pairs(result: Findings, level: int, output: int = 0) -> tuple[Array, Array, np.ndarray]:
+    """A level's objective and the top's at the top level's designs, and which of the former are runs, not estimates."""
+    from mfbo._strategies.diagnostics import beside_top
+
+    own, top, made = beside_top(result._situation, result._models, level, output)
+    sign = result._snapshot.problem.objectives[output].sign
+    return sign * own, sign * top, made
+
+
+def snapshot_of(result: Findings) -> Snapshot:
+    return result._snapshot
+
+
+def level_report(snapshot: Snapshot, level: int) -> LevelReport:
+    """The parts of a level's report that need no model."""
+    rows = [row for row in snapshot.rows if row.level == level and row.status != "pending"]
+    failed, cost = sum(row.status == "failed" for row in rows), float(sum(money(row.cost) for row in rows))
+    return LevelReport(
+        snapshot.problem.levels[level], len(rows), failed, cost, None, level in snapshot.notes["dropped"]
+    )
