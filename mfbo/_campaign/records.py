@@ -1,7 +1,7 @@
 """What a campaign hands out, and what it remembers."""
 
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 from mfbo._strategies.state import Origin, Status
@@ -104,10 +104,6 @@ def plain(record: Trial | Amendment) -> dict[str, Any]:
     """The fields as JSON can hold them."""
     fields = {name: value.isoformat() if isinstance(value, datetime) else value for name, value in vars(record).items()}
     return fields | {"x": record.x.tolist()} if isinstance(record, Trial) else fields
-
-
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
 @dataclass(frozen=True)

@@ -17,19 +17,16 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal, Self
+
+from mfbo._system import now
 
 RECORDS, LOG, COMMANDS = ".mfbo", "log.txt", "commands.txt"
 MARK = "MFBO_RUN"
 """Holds the token in the environment of all that a run starts, so that its strays can be found."""
 BEAT_SECONDS, SILENT_SECONDS = 5.0, 120.0
 """How often a supervisor shows that it lives, and after how long a silence one on another machine is taken for dead."""
-
-
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
 def supervisor_call(function: str, *arguments: str) -> list[str]:

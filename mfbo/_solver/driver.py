@@ -20,7 +20,7 @@ from mfbo._campaign.execution.asking import Asker
 from mfbo._campaign.execution.hopeless import HOPELESS, hopeless_level
 from mfbo._campaign.execution.progress import Progress
 from mfbo._campaign.execution.signals import Interruption
-from mfbo._campaign.records import Row, now
+from mfbo._campaign.records import Row
 from mfbo._campaign.results.result import Result
 from mfbo._campaign.state.outcomes import with_failure
 from mfbo._campaign.state.settings import Problem
@@ -36,6 +36,7 @@ from mfbo._solver.recording import Reading, attempt_of, read_run, record, stored
 from mfbo._solver.rereading import reread
 from mfbo._solver.slurm import PREEMPTED
 from mfbo._solver.solver import Solver
+from mfbo._system import now
 
 MOST_LOSSES = 3
 """A run that is lost this often under one driver stops it, since making it again would not help."""

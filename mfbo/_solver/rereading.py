@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from mfbo._campaign.errors import CampaignFileError
-from mfbo._campaign.records import Row, Trial, now
+from mfbo._campaign.records import Row, Trial
 from mfbo._campaign.state.settings import Problem
 from mfbo._campaign.state.snapshot import trial_of
 from mfbo._campaign.storage.layout import Tables
@@ -20,6 +20,7 @@ from mfbo._solver.log import tail
 from mfbo._solver.outputs import LOG_BYTES
 from mfbo._solver.recording import Reading, attempt_of, read_run, without_partial_runs
 from mfbo._solver.solver import Solver
+from mfbo._system import now
 from mfbo.tables._numbers import looks_numeric, parse_number
 
 UNREAD = re.compile(r"(?!Timed out|.* (ended with exit code|was ended by signal|could not be started)).* ends:\n")

@@ -20,10 +20,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from mfbo._solver import disk
-from mfbo._solver.attempt import BEAT_SECONDS, COMMANDS, LOG, MARK, Attempt, Ending, Kind, Order, Step, now
+from mfbo._solver.attempt import BEAT_SECONDS, COMMANDS, LOG, MARK, Attempt, Ending, Kind, Order, Step
 from mfbo._solver.log import Log
+from mfbo._system import SIGNALS, now
 
-SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 KILLED_CODES = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
 """The exit codes after SIGHUP, SIGINT, SIGKILL and SIGTERM: of a command itself, and of a shell around it."""
 NOT_FOUND_CODES = {126, 127}

@@ -7,12 +7,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from mfbo._campaign.records import Row, Trial, now
+from mfbo._campaign.records import Row, Trial
 from mfbo._campaign.state.settings import Problem
 from mfbo._campaign.state.snapshot import Snapshot, dropped_note, trial_of
 from mfbo._campaign.storage.layout import Tables
 from mfbo._campaign.storage.ledger import MAX_RUNS, Ledger, pending_row
 from mfbo._strategies.planner import Plan, plan
+from mfbo._system import now
 from mfbo.designs._rounding import Precision, rounded_designs
 
 if TYPE_CHECKING:

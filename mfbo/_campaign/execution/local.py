@@ -11,7 +11,7 @@ from typing import Any
 from mfbo._campaign.execution import processes
 from mfbo._campaign.execution.tasks import Report, Task, attempt, timed_out
 from mfbo._campaign.execution.workers import Workers
-from mfbo._campaign.records import now
+from mfbo._system import now
 
 
 class UnsendableError(RuntimeError):

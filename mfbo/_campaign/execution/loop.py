@@ -19,12 +19,13 @@ from mfbo._campaign.execution.progress import Progress
 from mfbo._campaign.execution.signals import Interruption
 from mfbo._campaign.execution.tasks import Report, Task
 from mfbo._campaign.execution.workers import ExecutorLostError, Workers
-from mfbo._campaign.records import Row, Trial, now
+from mfbo._campaign.records import Row, Trial
 from mfbo._campaign.results.result import Result
 from mfbo._campaign.state.outcomes import with_failure, with_returned
 from mfbo._campaign.state.settings import Problem
 from mfbo._campaign.state.snapshot import Snapshot, trial_of
 from mfbo._campaign.storage.ledger import Ledger, pending_row
+from mfbo._system import now
 
 ATTEMPTS = 3
 """A run is given up once the driver or its pool has died during it this often. The last time, it runs alone."""

@@ -11,9 +11,8 @@ from uuid import uuid4
 import psutil
 
 from mfbo._campaign.execution import processes
-from mfbo._campaign.records import now
+from mfbo._system import SIGNALS, now
 
-SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 HELPERS = ("resource_tracker", "multiprocessing.forkserver")
 """Processes that Python's pools start for themselves."""
 MARK = "MFBO_DRIVER"

@@ -11,7 +11,7 @@ from typing import Any
 from uuid import uuid4
 
 from mfbo._campaign.execution import processes
-from mfbo._campaign.records import now
+from mfbo._system import now
 
 STOP_CODES = {code for each in (signal.SIGINT, signal.SIGTERM) for code in (-each, 128 + each)}
 """The exit codes of a command that was told to stop."""

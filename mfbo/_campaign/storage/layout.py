@@ -9,9 +9,10 @@ from datetime import datetime
 from typing import Any
 
 from mfbo._campaign.errors import CampaignFileError, Damage
-from mfbo._campaign.records import Amendment, Row, now
+from mfbo._campaign.records import Amendment, Row
 from mfbo._campaign.state.settings import Policy, Problem
 from mfbo._campaign.storage import encoding
+from mfbo._system import now
 from mfbo.designs._pool import Pool
 
 APPLICATION_ID = int.from_bytes(b"mfbo")

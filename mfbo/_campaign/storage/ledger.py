@@ -10,13 +10,14 @@ from typing import Any, Self
 import numpy as np
 
 from mfbo._campaign.errors import CampaignFileError, NotPendingError
-from mfbo._campaign.records import Row, Trial, now, plain
+from mfbo._campaign.records import Row, Trial, plain
 from mfbo._campaign.state.arguments import check_budget, positive
 from mfbo._campaign.state.outcomes import with_outcome
 from mfbo._campaign.state.settings import Problem
 from mfbo._campaign.state.snapshot import Snapshot, in_space, runs_of, trial_of
 from mfbo._campaign.storage.layout import Tables
 from mfbo._campaign.storage.store import Store
+from mfbo._system import now
 
 MAX_RUNS = 10_000
 Outcome = Callable[[Problem, Row], Row]
