@@ -18,7 +18,7 @@ from mfbo._cli.values import design_changes, dialect_of, position_of
 if TYPE_CHECKING:
     from mfbo._solver.attempt import Attempt
     from mfbo._solver.launchers import Launcher
-    from mfbo._solver.settings import RunSpec, Source
+    from mfbo._solver.settings import OutputSource, RunSpec
     from mfbo._solver.solver import Solver
 
 MOST_LINES = 12
@@ -135,7 +135,7 @@ def _lines(problem: Problem, spec: "RunSpec", facts: dict[str, Any]) -> list[str
     return [*lines, f"its files: {facts['folder']}"]
 
 
-def _origin(name: str, source: "Source") -> str:
+def _origin(name: str, source: "OutputSource") -> str:
     if source.formula is not None:
         return source.formula.text
     if source.pattern:

@@ -15,7 +15,7 @@ from mfbo._campaign.storage.ledger import MAX_RUNS, Ledger
 from mfbo._campaign.storage.store import is_database
 from mfbo._cli.exported_tables import exported_columns, is_json, sheet_of_json
 from mfbo._cli.replies import Reply, counted
-from mfbo._cli.run_tables import Reading, expected_columns, read_runs, warn_of_outsiders
+from mfbo._cli.run_tables import RowOptions, expected_columns, read_runs, warn_of_outsiders
 from mfbo._cli.values import dialect_of
 from mfbo.tables._files import read_sheet
 from mfbo.tables._writing import as_csv, write_table, write_whole
@@ -34,7 +34,7 @@ def add(arguments: Namespace) -> Reply:
         sheet = sheet_of_json(problem, arguments.runs, MEGABYTES)
     else:
         sheet = read_sheet(arguments.runs, dialect_of(arguments), expected_columns(problem), MAX_RUNS, MEGABYTES)
-    table = read_runs(problem, sheet, Reading(arguments.level, arguments.charge, arguments.extra))
+    table = read_runs(problem, sheet, RowOptions(arguments.level, arguments.charge, arguments.extra))
 
     def key(row: Row) -> tuple:  # to the digits that a spreadsheet keeps
         numbers = [*row.x, *map(row.outputs.get, problem.outputs)]

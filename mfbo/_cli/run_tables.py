@@ -22,7 +22,7 @@ MOST_WARNINGS = 5
 
 
 @dataclass(frozen=True)
-class Reading:
+class RowOptions:
     """How to read the rows: the `level` of all, whether to `charge` them, and whether to keep `extra` columns."""
 
     level: str | None = None
@@ -43,9 +43,9 @@ def expected_columns(problem: Problem) -> list[str]:
     return [*problem.space.names, *problem.outputs, *problem.label_names, own_columns(problem)["level"]]
 
 
-def read_runs(problem: Problem, sheet: Sheet, reading: Reading) -> RunTable:
+def read_runs(problem: Problem, sheet: Sheet, options: RowOptions) -> RunTable:
     """All of the runs, checked."""
-    reader = _Reader(problem, sheet, reading)
+    reader = _Reader(problem, sheet, options)
     table = RunTable(ignored=reader.ignored)
     for line, cells in sheet.rows:
         try:
@@ -68,13 +68,13 @@ def warn_of_outsiders(problem: Problem, title: str, rows: dict[int, Row]) -> Non
 
 
 class _Reader:
-    def __init__(self, problem: Problem, sheet: Sheet, reading: Reading) -> None:
-        self._problem, self._sheet, self._reading, self._own = problem, sheet, reading, own_columns(problem)
+    def __init__(self, problem: Problem, sheet: Sheet, options: RowOptions) -> None:
+        self._problem, self._sheet, self._options, self._own = problem, sheet, options, own_columns(problem)
         taken = [*problem.space.names, *problem.outputs]
         self._errors = [name for output in problem.outputs for name in problem.error_names(output)]
         wanted = [*taken, *self._own.values(), *self._errors]
         self._at = {name: at for name in wanted if (at := sheet.column(name, taken)) is not None}
-        lacks_level = self._own["level"] not in self._at and reading.level is None and problem.top
+        lacks_level = self._own["level"] not in self._at and options.level is None and problem.top
         if lacks_level and "fidelity" not in taken and (at := sheet.column("fidelity")) is not None:
             self._at[self._own["level"]] = at
         self._exported = exported = as_exported(sheet)
@@ -84,7 +84,7 @@ class _Reader:
         labels = [sheet.column(name) for name in label_columns(problem).values()]
         used = {*self._at.values(), *self._status.columns, *labels, exported.list_of_outputs if exported else None}
         others = {name: at for at, name in enumerate(sheet.names) if name and at not in used}
-        self._extra, self.ignored = (others, []) if reading.extra else ({}, list(others))
+        self._extra, self.ignored = (others, []) if options.extra else ({}, list(others))
         words = [name for name, each in problem.space.named.items() if isinstance(each, Categorical)]
         words = [name for name in words if any(isinstance(c, str) for c in problem.space.named[name].choices)]  # type: ignore[union-attr]
         self._decimal = sheet.decimal(self._at[name] for name in taken if name in self._at and name not in words)
@@ -116,9 +116,9 @@ class _Reader:
         optional = [] if top_rows or not problem.top else list(problem.constraints)
         if missing := [name for name in needed if name not in self._at and name not in optional]:
             raise sheet.lacks(missing[0], f"It needs {', '.join(needed)}.")
-        if level not in self._at and self._reading.level is None and problem.top:
+        if level not in self._at and self._options.level is None and problem.top:
             raise sheet.lacks(level, "Add it, or give --level.")
-        if level in self._at and self._reading.level is not None:
+        if level in self._at and self._options.level is not None:
             raise ValueError(f"{sheet.title} has a level column. Leave out --level.")
         if not sheet.rows and not self._exported:
             raise ValueError(f"{sheet.title} has no runs below its header on line {sheet.header_line}.")
@@ -127,7 +127,7 @@ class _Reader:
         return cells[self._at[name]] if name in self._at else ""
 
     def _level_text(self, cells: Sequence[str]) -> str:
-        return cells[self._at[self._own["level"]]] if self._own["level"] in self._at else self._reading.level or "0"
+        return cells[self._at[self._own["level"]]] if self._own["level"] in self._at else self._options.level or "0"
 
     def _how_levels_count(self) -> int | None:
         """The number of the cheapest level, if numbers stand for named levels. How they are read is said aloud."""
@@ -204,7 +204,7 @@ class _Reader:
         level, x = self._level(cells), self._design(cells)
         y, failure = ({}, word) if verdict == "failed" else self._outputs(cells, level, verdict == "done")
         cost = 0.0
-        if self._reading.charge:
+        if self._options.charge:
             stated = self._cell(cells, self._own["cost"])
             cost = self._number("cost", stated) if stated else problem.costs[level]
         row = added_row(problem, x, level, y or dict.fromkeys(problem.outputs, math.nan), cost)

@@ -51,7 +51,7 @@ RESUME = "Its trial stays pending, and is not charged. Once that is mended, run 
 
 
 @dataclass
-class _Flight:
+class _WatchedAttempt:
     """A trial's attempt.
 
     Attributes:
@@ -79,7 +79,7 @@ class Driver:
         self._asker, self._describer = Asker(ledger, solver.precisions), Describer(solver)
         self._latest = ledger.snapshot()
         self._earlier = {row.id for row in self._latest.rows if row.status != "pending"}
-        self._flights: list[_Flight] = []
+        self._flights: list[_WatchedAttempt] = []
         self._waiting: list[Row] = []
         self._digests: list[str] = []
         self._losses, self._kills = Counter[int](), Counter[int]()
@@ -125,7 +125,7 @@ class Driver:
                 self._waiting.append(row)
             else:
                 self._flights.append(
-                    _Flight(row, attempt, inherited=attempt.ending() is not None or not attempt.is_alive())
+                    _WatchedAttempt(row, attempt, inherited=attempt.ending() is not None or not attempt.is_alive())
                 )
         # First, so that a run that has finished meanwhile counts against a change of solver.
         while self._collect():
@@ -220,7 +220,7 @@ class Driver:
         noted = partial(replace, folder=stored_folder(self._ledger, folder), attempt=attempt.token, started=now())
         stored = self._ledger.update_pending(row.id, partial(noted, solver=self._digests[row.level]))
         if stored is not None:
-            self._flights.append(_Flight(stored, attempt))
+            self._flights.append(_WatchedAttempt(stored, attempt))
             self._launch(self._flights[-1])
         return True
 
@@ -228,7 +228,7 @@ class Driver:
         if (problem.levels, problem.outputs) != (self._solver.problem.levels, self._solver.problem.outputs):
             raise CampaignFileError("The campaign's levels or outputs were revised meanwhile. Start again.")
 
-    def _launch(self, flight: _Flight) -> bool:
+    def _launch(self, flight: _WatchedAttempt) -> bool:
         taken = self._launcher.start(flight.attempt, flight.row.level)
         flight.send_at = None if taken else time.monotonic() + self._monitor.slurm.poll_seconds
         self._monitor.saw(flight.attempt)
@@ -241,7 +241,7 @@ class Driver:
                 return True
         return False
 
-    def _land(self, flight: _Flight, ending: Ending) -> bool:
+    def _land(self, flight: _WatchedAttempt, ending: Ending) -> bool:
         """False if its files have yet to appear."""
         self._kills[flight.row.id] += ending.kind == "killed"
         if ending.kind in ("stopped", "fault") or (ending.kind == "killed" and self._kills[flight.row.id] < MOST_KILLS):
@@ -262,7 +262,7 @@ class Driver:
             raise error_in_file
         return True
 
-    def _record(self, flight: _Flight, ending: Ending) -> Reading:
+    def _record(self, flight: _WatchedAttempt, ending: Ending) -> Reading:
         with self._ledger.store.transaction() as tables:
             problem, row = tables.problem, tables.row(flight.row.id)
         self._check_levels(problem)
@@ -276,7 +276,7 @@ class Driver:
             folders.forget_states(flight.attempt.folder)
         return reading
 
-    def _make_again(self, flight: _Flight, ending: Ending) -> None:
+    def _make_again(self, flight: _WatchedAttempt, ending: Ending) -> None:
         """Nothing is charged. What went wrong before this driver started may have been mended since."""
         number, cause = flight.row.id, ending.message.removesuffix(".")
         self._flights.remove(flight)

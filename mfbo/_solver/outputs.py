@@ -20,7 +20,7 @@ from mfbo._solver.errors import FilesGoneError, MissingOutputError, SettingsErro
 from mfbo._solver.formulas import CONSTANTS, Formula
 from mfbo._solver.histories import Series, aligned, files_of, read_series
 from mfbo._solver.printed import is_value, other_numbers, printed_values
-from mfbo._solver.settings import REDUCTIONS, RunSpec, Source
+from mfbo._solver.settings import REDUCTIONS, OutputSource, RunSpec
 from mfbo.tables._numbers import looks_numeric, parse_number
 from mfbo.tables._text import fold
 
@@ -115,7 +115,7 @@ def _extra(text: str, outputs: Collection[str]) -> dict[str, float]:
     return {name: numbers[name] for name in kept}
 
 
-def _series(name: str, source: Source, run: FinishedRun, text: str) -> Series:
+def _series(name: str, source: OutputSource, run: FinishedRun, text: str) -> Series:
     size = run.ending.log[1] - run.ending.log[0]
     if source.file:
         paths = _files(placeholders.filled_word(source.file, run.values), run)
@@ -178,11 +178,11 @@ def _up_to(series: Series, stop: int | None, path: Path) -> Series:
     return Series([known[counter] for counter in counters], counters)
 
 
-def _uses_all(source: Source) -> bool:
+def _uses_all(source: OutputSource) -> bool:
     return source.last is None and source.reduce not in (None, "last")
 
 
-def _reduced(series: Series, source: Source, trial: Trial, followed: bool) -> Value:
+def _reduced(series: Series, source: OutputSource, trial: Trial, followed: bool) -> Value:
     """One number; or with checkpoints, that of the `last` values at each iteration."""
     if not series.values:
         return None
@@ -248,6 +248,6 @@ def _absence(name: str, spec: RunSpec, outputs: dict[str, Value], run: FinishedR
     close = difflib.get_close_matches(sought, found, 1, cutoff=0.75) if sought not in found else []
     if close and Path(close[0]).stem != Path(sought).stem:  # a solver writes many files of one stem
         return SettingsError(f"{message} There is a {close[0]}.")
-    if name != wanted and source == Source():  # a formula's unknown name was taken to be printed
+    if name != wanted and source == OutputSource():  # a formula's unknown name was taken to be printed
         return SettingsError(message)
     return MissingOutputError(wanted, message)

@@ -32,7 +32,7 @@ OWN_NAMES = ("id", "level", "level_index", "python", "folder", "problem_folder")
 
 
 @dataclass(frozen=True)
-class Source:
+class OutputSource:
     """Where an output comes from: a `column` of a `file`, a `pattern` in a file or the log, a `formula`, or a line.
 
     Attributes:
@@ -64,7 +64,7 @@ class RunSpec:
     stdin: str | None
     env: dict[str, str]
     values: dict[str, Any]
-    outputs: dict[str, Source]
+    outputs: dict[str, OutputSource]
     fail_on: str | None
     ignore_exit_code: bool
     timeout: float | None
@@ -197,9 +197,11 @@ def _values(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
     return plain | {name: formulas[name] for name in _ordered(formulas)}
 
 
-def _outputs(table: dict[str, Any], problem: Problem, inputs: Collection[str]) -> dict[str, Source]:
+def _outputs(table: dict[str, Any], problem: Problem, inputs: Collection[str]) -> dict[str, OutputSource]:
     """The problem's outputs, the listed ones, and the printed ones that formulas need."""
-    sources = {name: Source() for name in problem.outputs} | {name: _source(name, each) for name, each in table.items()}
+    sources = {name: OutputSource() for name in problem.outputs} | {
+        name: _source(name, each) for name, each in table.items()
+    }
     formulas = {name: each.formula for name, each in sources.items() if each.formula is not None}
     known = [*inputs, *sources]
     for name, formula in formulas.items():
@@ -210,16 +212,16 @@ def _outputs(table: dict[str, Any], problem: Problem, inputs: Collection[str]) -
                     f"The formula of `{name}` has the unknown name {unknown}. Write {close[0]}; or if the solver "
                     f"prints {unknown}, add the output {unknown} = {{}}.",
                 )
-            sources[unknown] = Source()
+            sources[unknown] = OutputSource()
     read = {name: each for name, each in sources.items() if name not in formulas}
     return read | {name: sources[name] for name in _ordered(formulas)}
 
 
-def _source(name: str, entry: Any) -> Source:
+def _source(name: str, entry: Any) -> OutputSource:
     given = keys(name, entry, ["file", "column", "table", "pattern", "formula", "last", "reduce"])
     if "formula" in given:
-        return Source(formula=_formula(name, given))
-    source = Source(
+        return OutputSource(formula=_formula(name, given))
+    source = OutputSource(
         file=_text(given, "file"),
         column=given.get("column"),
         table=_text(given, "table"),

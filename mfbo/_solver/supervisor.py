@@ -113,7 +113,7 @@ class Supervisor:
         untouched = [name for name, stamp in after.items() if self._before.get(name) == stamp]
         written = {name: stamp[0] for name, stamp in after.items() if self._before.get(name) != stamp}
         if kind == "finished":
-            warnings += self._doubts(untouched, written)
+            warnings += self._warnings(untouched, written)
         return Ending(kind, message, started, ended_at, own_part, written, untouched, warnings)
 
     def _outside_cause(self, kind: Kind, log: Log) -> tuple[Kind, str] | None:
@@ -131,18 +131,18 @@ class Supervisor:
                 return "stopped", cause
         return None
 
-    def _doubts(self, untouched: list[str], written: Collection[str]) -> list[str]:
+    def _warnings(self, untouched: list[str], written: Collection[str]) -> list[str]:
         fetched = Counter(Path(place).as_posix() for step in self._order.steps for place in step.copies)
         named = {Path(word).as_posix() for step in self._order.steps for word in step.words}
-        doubts = []
+        found = []
         for place in (place for place in fetched if place in self._fetched):
             if place in named and fetched[place] > 1 and place in untouched:
-                doubts.append(f"Several commands name {place}, and none wrote it. All read the one beside the problem.")
+                found.append(f"Several commands name {place}, and none wrote it. All read the one beside the problem.")
             if place not in named and place in written:
-                doubts.append(f"Runs write {place}, and start with a copy of an old one. Move that away.")
+                found.append(f"Runs write {place}, and start with a copy of an old one. Move that away.")
         if self._left_running:
-            doubts.append("The command left a process running. What that writes later is not read, so wait for it.")
-        return doubts
+            found.append("The command left a process running. What that writes later is not read, so wait for it.")
+        return found
 
     def _execute(self, step: Step, log: Log) -> None:
         self._check_limits()

@@ -149,7 +149,7 @@ def _from_table(table: Table, labels: Sequence[str] | None) -> Pool:
         shown.setdefault("index", list(map(_shown, table.labels)))
     pool = Pool(list(columns), np.column_stack(list(columns.values())), choices, shown)
     if guessed:
-        _warn_of_doubts(pool, table, labels)
+        _warn_of_columns(pool, table, labels)
     return pool
 
 
@@ -162,7 +162,7 @@ def _shown(value: Any) -> Any:
     return value if isinstance(value, int) or (isinstance(value, float) and np.isfinite(value)) else str(value).strip()
 
 
-def _warn_of_doubts(pool: Pool, table: Table, labels: Sequence[str]) -> None:
+def _warn_of_columns(pool: Pool, table: Table, labels: Sequence[str]) -> None:
     first = pool.x[:, 0]
     if len(pool.names) > 1 and len(first) >= 20 and first[0] in (0, 1) and (np.diff(first) == 1).all():
         warnings.warn(

@@ -79,8 +79,8 @@ class Space(ABC):
                 numbers.append(variable._number(value))
             except ValueError as error:
                 raise ValueError(f"`x`: {name} {error}.") from None
-            if not itself and (doubt := two_readings(name, variable, value)):
-                warnings.warn(doubt, stacklevel=4)
+            if not itself and (message := two_readings(name, variable, value)):
+                warnings.warn(message, stacklevel=4)
         return np.array(numbers)
 
     def _by_name(self, given: Mapping[str, Any], others: set[str]) -> list[Any]:

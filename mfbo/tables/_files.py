@@ -62,8 +62,8 @@ def read_table(
         table = found.table()
     except ValueError as error:
         raise ValueError(re.sub(r"--(encoding|decimal|sheet)\b", r"`\1`", str(error))) from None
-    for doubt in found.doubts(table):
-        warnings.warn(doubt, stacklevel=2)
+    for message in found.warnings(table):
+        warnings.warn(message, stacklevel=2)
     return table.columns
 
 

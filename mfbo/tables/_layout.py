@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mfbo.tables._header import HEADER_WITHIN, SAMPLED, Candidate, best_header, is_setting, names_for
 from mfbo.tables._numbers import looks_numeric
 from mfbo.tables._prose import is_statement, without_numbers
-from mfbo.tables._records import SPACES, Record, Source
+from mfbo.tables._records import SPACES, Record, RecordSource
 
 LONGEST_PREAMBLE = 5000
 """In lines. Further down, a first table is not looked for."""
@@ -35,7 +35,7 @@ class Opening(NamedTuple):
     row: Record
 
 
-def plain_layout(source: Source) -> Layout | None:
+def plain_layout(source: RecordSource) -> Layout | None:
     """That of a file which starts with a header and a row, as most CSV files do. Its text cells may hold anything."""
     found = []
     for delimiter in source.delimiters:
@@ -50,7 +50,7 @@ def plain_layout(source: Source) -> Layout | None:
     return max(found, key=lambda each: each[0])[1] if found else None
 
 
-def first_layout(source: Source, expected: Sequence[str]) -> Layout:
+def first_layout(source: RecordSource, expected: Sequence[str]) -> Layout:
     if plain := plain_layout(source):
         return plain
     opening = _next_opening(source, 1, LONGEST_PREAMBLE, first=True)
@@ -68,13 +68,13 @@ def first_layout(source: Source, expected: Sequence[str]) -> Layout:
     return _layout_at(source, 1, opening, expected)
 
 
-def next_layout(source: Source, start: int, expected: Sequence[str]) -> Layout | None:
+def next_layout(source: RecordSource, start: int, expected: Sequence[str]) -> Layout | None:
     """That of a further table, from line `start` on."""
     opening = _next_opening(source, start, source.last_line + 1, first=False)
     return None if opening is None else _layout_at(source, start, opening, expected)
 
 
-def short_table_above(source: Source, layout: Layout) -> Opening | None:
+def short_table_above(source: RecordSource, layout: Layout) -> Opening | None:
     """Words and numbers under a header, too few to have counted as the first table."""
     title = _sample(source, layout.delimiter, 1, layout.line, most=None)
     for at, row in enumerate(title):
@@ -91,7 +91,7 @@ def short_table_above(source: Source, layout: Layout) -> Opening | None:
 
 
 def _sample(
-    source: Source, delimiter: str, start: int, stop: int | None, most: int | None = HEADER_WITHIN + SAMPLED
+    source: RecordSource, delimiter: str, start: int, stop: int | None, most: int | None = HEADER_WITHIN + SAMPLED
 ) -> list[Record]:
     found: list[Record] = []
     with suppress(ValueError):  # if this is the delimiter after all, reading the rows reports it
@@ -99,7 +99,7 @@ def _sample(
     return found
 
 
-def _near_end_of_comments(source: Source) -> int:
+def _near_end_of_comments(source: RecordSource) -> int:
     """The line from which to look for a header, which may be the last of very many comments."""
     lines = _sample(source, source.delimiters[-1], 1, LONGEST_PREAMBLE, most=HEADER_WITHIN)
     if len(lines) < HEADER_WITHIN or not all(record.comment for record in lines):
@@ -108,14 +108,14 @@ def _near_end_of_comments(source: Source) -> int:
     return next((record.line - SAMPLED for record in lines if not record.comment), 1)
 
 
-def _report_stray_quote(source: Source, header: Record) -> None:
+def _report_stray_quote(source: RecordSource, header: Record) -> None:
     """One that breaks the reading by the true delimiter leaves what looks like a single column."""
     for delimiter in source.delimiters:
         if delimiter in header.text:
             list(islice(source.records(delimiter, header.line), HEADER_WITHIN))
 
 
-def _holds_throughout(source: Source, layout: Layout) -> bool:
+def _holds_throughout(source: RecordSource, layout: Layout) -> bool:
     """Whether most lines below the header have its cells, which those of a log do not."""
     if layout.header is None:
         return False
@@ -124,7 +124,7 @@ def _holds_throughout(source: Source, layout: Layout) -> bool:
     return len(alike) > 0.8 * len(rows) and not is_statement(layout.header.text)
 
 
-def _next_opening(source: Source, start: int, limit: int, first: bool) -> Opening | None:
+def _next_opening(source: RecordSource, start: int, limit: int, first: bool) -> Opening | None:
     """It looks ever further, so that a file of many short blocks is not read to its end for each."""
     reach = 8
     while True:
@@ -175,7 +175,7 @@ def _pattern(record: Record) -> list[bool]:
     return [looks_numeric(cell) for cell in record.cells[: record.width]]
 
 
-def _layout_at(source: Source, start: int, opening: Opening, expected: Sequence[str]) -> Layout:
+def _layout_at(source: RecordSource, start: int, opening: Opening, expected: Sequence[str]) -> Layout:
     """Only the lines down to the end of the opening's rows are weighed, so that no later table can win."""
     first_row = opening.row
     stop = first_row.line + 1

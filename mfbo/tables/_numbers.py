@@ -48,16 +48,16 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
     Raises:
         ValueError: If the only evidence is a cell such as 1,234, which may as well be a whole number.
     """
-    usual, doubtful = "," if delimiter == ";" else ".", None
+    usual, ambiguous = "," if delimiter == ";" else ".", None
     for line, cell in cells:
         marks = re.findall("[.,]", cell)
         if len(marks) == 1 and not THOUSANDS.fullmatch(cell):
             return marks[0]
         if len(marks) == 1 and marks[0] != usual:
-            doubtful = doubtful or (line, cell)
-    if doubtful:
+            ambiguous = ambiguous or (line, cell)
+    if ambiguous:
         raise ValueError(
-            f"line {doubtful[0]}: {doubtful[1]!r} may have a decimal mark or a thousands separator. Name the decimal "
+            f"line {ambiguous[0]}: {ambiguous[1]!r} may have a decimal mark or a thousands separator. Name the decimal "
             "mark with --decimal, or remove the separators."
         )
     return usual

@@ -44,7 +44,7 @@ class Record(NamedTuple):
         return sum(map(bool, self.cells)) - self.numbers
 
 
-class Source(Protocol):
+class RecordSource(Protocol):
     """Lines, counted from 1, that one of the `delimiters` splits into cells."""
 
     delimiters: Sequence[str]

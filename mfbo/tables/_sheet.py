@@ -93,7 +93,7 @@ class Sheet:
         }
         return Table(self.title, columns, bool(self.header_line), lines=[line for line, _ in self.rows])
 
-    def doubts(self, table: Table) -> Iterator[str]:
+    def warnings(self, table: Table) -> Iterator[str]:
         """A warning for each column of this sheet's `table` that seems to be of numbers, and has turned to text."""
         for name, values in table.columns.items():
             if values.dtype == float:

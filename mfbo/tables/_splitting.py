@@ -9,14 +9,14 @@ from mfbo.tables._block import Block
 from mfbo.tables._header import count_known, has_units_row, is_units, names_for
 from mfbo.tables._layout import Layout, first_layout, next_layout, short_table_above
 from mfbo.tables._prose import INTERRUPTION, SUMMARY, is_remark, is_statement, is_word
-from mfbo.tables._records import SPACES, Record, Source
+from mfbo.tables._records import SPACES, Record, RecordSource
 from mfbo.tables._rows import Shape
 from mfbo.tables._text import fold
 
 SENTENCE = re.compile(r"[A-Z][a-z]+( [a-z]{2,})+|.*[.!]")
 
 
-def blocks_of(source: Source, name: str, expected: Sequence[str], most_rows: int) -> list[Block]:
+def blocks_of(source: RecordSource, name: str, expected: Sequence[str], most_rows: int) -> list[Block]:
     """The blocks from top to bottom. `name` is what warnings call the source."""
     layout = first_layout(source, expected)
     title = list(source.records(layout.delimiter, 1, layout.line))
@@ -43,7 +43,7 @@ def blocks_of(source: Source, name: str, expected: Sequence[str], most_rows: int
 class _BlockReader:
     """Reads one `block`. Its `end` is the first line after it, or None if the file ends with it."""
 
-    def __init__(self, source: Source, layout: Layout, title: list[Record], most_rows: int) -> None:
+    def __init__(self, source: RecordSource, layout: Layout, title: list[Record], most_rows: int) -> None:
         self._header = header = layout.header
         names = header.cells[: header.width] if header else []
         self.block = Block(names, header.line if header else 0, [], [each.text for each in title], layout.delimiter)
@@ -51,7 +51,7 @@ class _BlockReader:
         self.end = self._read_rows(source, layout, most_rows)
         self._take_units()
 
-    def _read_rows(self, source: Source, layout: Layout, most_rows: int) -> int | None:
+    def _read_rows(self, source: RecordSource, layout: Layout, most_rows: int) -> int | None:
         rows = self.block.rows
         skipped: list[Record] = []  # the comments and remarks since the last row
         previous_line = layout.line
@@ -166,7 +166,7 @@ def _check_preamble(title: list[Record], block: Block) -> None:
             )
 
 
-def _check_settings(source: Source, layout: Layout, name: str) -> None:
+def _check_settings(source: RecordSource, layout: Layout, name: str) -> None:
     """A few words and numbers above a table are usually its settings. With another delimiter, that is unlikely."""
     if (found := short_table_above(source, layout)) is None:
         return
@@ -179,7 +179,7 @@ def _check_settings(source: Source, layout: Layout, name: str) -> None:
     )
 
 
-def _check_rival_header(source: Source, block: Block, expected: Sequence[str]) -> None:
+def _check_rival_header(source: RecordSource, block: Block, expected: Sequence[str]) -> None:
     """A title of as many words as there are columns may stand above a header that is a comment."""
     if block.delimiter != SPACES or not block.names or not block.rows or count_known(block.names, expected):
         return
@@ -199,7 +199,7 @@ def _two_headers(line: int, block: Block) -> ValueError:
     )
 
 
-def _may_continue(source: Source, block: Block, following: Block) -> bool:
+def _may_continue(source: RecordSource, block: Block, following: Block) -> bool:
     """Whether the rows of the `following` block may belong to this one, and its heading be a mere remark."""
     if not block.names or not following.rows:
         return False

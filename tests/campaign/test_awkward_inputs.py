@@ -82,7 +82,7 @@ def test_a_frame_of_numbers_gives_designs_that_are_arrays_and_have_names():
     assert (best.params, best.labels, best.y) == ({"time": 1, "temp": 5}, {"index": "first"}, 26)
 
 
-def test_which_columns_are_labels_can_be_stated_and_doubts_are_voiced():
+def test_which_columns_are_labels_can_be_stated_and_unclear_ones_get_a_warning():
     def variables(candidates, **options):
         return list(mfbo.Campaign(candidates=candidates, costs=[1], budget=3, **options).ask()[0].params)
 

@@ -61,6 +61,6 @@ class Cluster(Borrowed):
             with suppress(OSError):  # the scheduler has just gone, and the mark with it
                 Event(f"mfbo-{mark}", self._client).clear()
         # Dask gives up on a task whose workers keep dying, even if it was only queued there.
-        doubtful = future in self._accompanied or (isinstance(error, KilledWorker) and bool(self._tokens))
+        inconclusive = future in self._accompanied or (isinstance(error, KilledWorker) and bool(self._tokens))
         self._accompanied.discard(future)
-        return report or Report(failure=WORKER_DIED, doubtful=doubtful)
+        return report or Report(failure=WORKER_DIED, inconclusive=inconclusive)

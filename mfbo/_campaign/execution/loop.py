@@ -34,7 +34,7 @@ POLL_SECONDS, CLOSING_SECONDS = 1.0, 5.0
 
 
 @dataclass
-class _Flight:
+class _StartedRun:
     """A run that has been started, and whose end is not yet in the campaign."""
 
     trial: Trial
@@ -61,7 +61,7 @@ class Loop:
         self._levels = snapshot.problem.levels
         self._earlier = {row.id for row in snapshot.rows if row.status != "pending"}
         self._waiting = [row for row in snapshot.rows if row.status == "pending"]
-        self._flights: list[_Flight] = []
+        self._flights: list[_StartedRun] = []
         self._interruption = Interruption()
         self._stopping = self._exhausted = False
 
@@ -126,19 +126,19 @@ class Loop:
         if len(problem.levels) != len(self._levels):
             raise RuntimeError("The campaign's levels were revised meanwhile. Start again with the new levels.")
         if (row := self._ledger.count_attempt(number, 1)) is not None:
-            flight = _Flight(trial_of(problem, row), alone, time.time())
+            flight = _StartedRun(trial_of(problem, row), alone, time.time())
             self._flights.append(flight)
             flight.future = self._workers.submit(self._task(flight.trial))
         return True
 
-    def _land(self, flight: _Flight) -> None:
+    def _land(self, flight: _StartedRun) -> None:
         assert flight.future is not None
         flight.report = report = self._workers.report(flight.future)
         if report.signalled:  # a scheduler that ends a job may reach the solver first
             time.sleep(POLL_SECONDS)
         if self._interruption.time is not None:  # the function has swallowed the KeyboardInterrupt
             raise KeyboardInterrupt
-        if report.doubtful and not flight.alone:
+        if report.inconclusive and not flight.alone:
             if (row := self._ledger.count_attempt(flight.trial.id, 0)) is not None:
                 self._waiting.append(replace(row, attempts=ATTEMPTS - 1))
             self._flights.remove(flight)
@@ -188,12 +188,12 @@ class Loop:
         finally:
             self._ledger.store.patience = None
 
-    def _arrived(self, flight: _Flight, error: BaseException | None) -> Report | None:
+    def _arrived(self, flight: _StartedRun, error: BaseException | None) -> Report | None:
         """A report that can be trusted. What failed or ended along with an interruption may be its doing."""
         report, future = flight.report, flight.future
         if report is None and future and future.done() and not future.cancelled() and future.exception() is None:
             report = future.result()
-        if report is None or report.doubtful or report.ended > (self._interruption.time or now()):
+        if report is None or report.inconclusive or report.ended > (self._interruption.time or now()):
             return None
         if isinstance(error, KeyboardInterrupt):
             row = _row_of(self._latest.problem, flight.trial)

@@ -34,7 +34,7 @@ class Report:
     Attributes:
         failure: Why it has no `value`; as text, because an exception may not survive pickling.
         signalled: Whether its solver was told to stop, as the driver may be in a moment.
-        doubtful: Whether another run may be what killed its worker.
+        inconclusive: Whether another run may be what killed its worker.
     """
 
     value: Any = None
@@ -42,7 +42,7 @@ class Report:
     started: str | None = None
     ended: str = field(default_factory=now)
     signalled: bool = False
-    doubtful: bool = False
+    inconclusive: bool = False
 
 
 def attempt(task: Task) -> Report:
