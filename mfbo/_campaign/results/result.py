@@ -2,8 +2,10 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from mfbo._campaign.results.findings import Findings
+from mfbo._campaign.storage.encoding import snapshot_from_format_1
 
 
 class Result(Findings):
@@ -25,3 +27,10 @@ class Result(Findings):
         from mfbo._campaign.results.report.page import write_report  # imports torch
 
         write_report(self, Path(path), title, all_outputs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if hasattr(state["_snapshot"], "counts"):
+            vars(self).update(state)
+        else:  # pickled by 0.1.0
+            super().__init__(snapshot_from_format_1(state["_snapshot"]))
+            self.interrupted = state["interrupted"]

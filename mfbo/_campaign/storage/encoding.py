@@ -12,6 +12,7 @@ import scipy
 
 from mfbo._campaign.records import Row
 from mfbo._campaign.state.settings import Objective, Problem, plain_ends
+from mfbo._campaign.state.snapshot import Snapshot
 from mfbo.designs._box import Box
 from mfbo.designs._pool import Pool
 from mfbo.designs._variables import plain_variables, variables_from_plain
@@ -90,6 +91,14 @@ def row_from_format_1(plain: Plain, problem: Problem) -> Row:
         curves={problem.objective: plain["curve"]} if plain["curve"] else {},
         start=problem.span(plain["level"])[0],
     )
+
+
+def snapshot_from_format_1(old: Snapshot) -> Snapshot:
+    """From one that 0.1.0 pickled, whose problem and rows have format 1's keys as their attributes."""
+    problem = problem_from_format_1(vars(old.problem))
+    rows = [row_from_format_1(vars(row), problem) for row in old.rows]
+    counts = {"runs": len(rows), "next": len(rows), "amendments": 0}
+    return Snapshot(problem, old.policy, rows, old.notes, counts, old.builder)
 
 
 def settings_of(problem: Problem) -> Plain:
