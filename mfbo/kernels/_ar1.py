@@ -49,9 +49,11 @@ class AR1Kernel(MixingKernel):
 
     def _weights(self, x: Tensor, index: Tensor) -> Tensor:
         ones = x.new_ones(*x.shape[:-1], 1)
-        rho = (ones if self.regressors is None else self.regressors(x)) @ self.rho.to(x).mT
-        weights = ones
+        regressors = ones if self.regressors is None else self.regressors(x)
+        rho = regressors @ self.rho.to(x).mT
+        weights = ones  # of each delta so far
         for level in range(1, len(self.levels)):
             reaches = (index >= level).unsqueeze(-1)
-            weights = torch.cat([weights * torch.where(reaches, rho[..., level - 1 : level], 1.0), reaches.to(x)], -1)
+            inherited = weights * torch.where(reaches, rho[..., level - 1, None], 1.0)
+            weights = torch.cat([inherited, reaches.to(x)], dim=-1)
         return weights

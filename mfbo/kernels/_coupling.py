@@ -1,4 +1,14 @@
-"""The structures of a linear model of coregionalisation: maps from a few parameters to the loadings `Q = D P`."""
+"""The structures of a linear model of coregionalisation: maps from a few parameters to the loadings `Q = D P`.
+
+`D` is the diagonal of the `m` outputs' scales. `B[target, source]` is the coefficient of an edge, and
+
+    P = I + B + B'     in the symmetric structure,
+    P = (I - B)^-1     in a graph.
+
+The parameters are the `m` log scales, and then one unconstrained number for each name; tied edges share a name. On a
+cycle, a coefficient is a limit times the tanh of its number. Any other untied edge of a graph has the number
+`b * scale[target] / scale[source]`, which the data determine whatever the scales are. The rest are `b` itself.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
@@ -10,51 +20,56 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from mfbo.kernels._constants import CYCLE_MARGIN
+
 Edge = tuple[int, int]
 Structure = str | Sequence[Edge] | Mapping[Edge, Hashable]
 
 
 class Coupling:
-    """A structure over `count` outputs, whose parameters are `count` log scales and then `len(names)` raw couplings.
+    """A structure over `count` outputs. Released pickles hold its attributes, so they keep their names.
 
-    In a graph, `P = (I - B)^-1`. A coefficient on a cycle stays below one over the number of such edges into its
-    target, which keeps `I - B` invertible. Any other untied coefficient is held as `b * scale[target] / scale[source]`,
-    which the data determine whatever the scales are.
+    Attributes:
+        labels: The name of each edge, which is the edge itself unless the user gave one.
+        limits: On the size of each name's coefficient. Off a cycle it is infinite. On one it is just under one over
+            the number of such edges into the target, which keeps `I - B` invertible.
+        feeds_back: Whether an output depends, through others, on itself.
+        separable: Whether each log scale changes what its output adds to its sources, and nothing else.
     """
 
     def __init__(self, structure: Structure, count: int) -> None:
-        self.count, self.symmetric = count, isinstance(structure, str) and structure == "symmetric"
-        labels = self.labels = _labelled_edges(structure, count)
-        self.edges, self.names = list(labels), list(dict.fromkeys(labels.values()))
-        self._slots = [self.names.index(label) for label in labels.values()]
-        self._sources, self._targets = ([edge[end] for edge in self.edges] for end in (0, 1))
-        links = np.zeros((count, count))
-        links[self._sources, self._targets] = 1
-        groups = connected_components(links, connection="strong")[1]
-        cyclic = [
-            (edge, slot) for edge, slot in zip(self.edges, self._slots, strict=True) if len({*groups[[*edge]]}) == 1
-        ]
-        self.feeds_back = (self.symmetric and count > 1) or bool(cyclic)
-        inputs, uses = Counter(edge[1] for edge, _ in cyclic), Counter(self._slots)
-        limits, ratios = np.full(len(self.names), np.inf), np.zeros((len(self.names), count))
-        for edge, slot in cyclic:
-            limits[slot] = min(limits[slot], (1 - 1e-6) / inputs[edge[1]])
-        for edge, slot in zip(self.edges, self._slots, strict=True):
-            if not self.symmetric and uses[slot] == 1 and np.isinf(limits[slot]):
-                ratios[slot, list(edge)] = 1, -1
-        # Then a log scale changes what its output adds to its sources, and nothing else.
+        self.count = count
+        self.symmetric = isinstance(structure, str) and structure == "symmetric"
+        self.labels = _labelled_edges(structure, count)
+        self.edges = list(self.labels)
+        self.names = list(dict.fromkeys(self.labels.values()))
+        self._slots = [self.names.index(name) for name in self.labels.values()]
+        self._sources = [source for source, _ in self.edges]
+        self._targets = [target for _, target in self.edges]
+
+        cyclic = _edges_on_cycles(self.edges, count)
+        inflows = Counter(target for _, target in cyclic)
+        self.limits = np.full(len(self.names), np.inf)
+        ratios = np.zeros((len(self.names), count))  # times the log scales, the log of each coefficient over its number
+        for (source, target), slot in zip(self.edges, self._slots, strict=True):
+            if (source, target) in cyclic:
+                self.limits[slot] = min(self.limits[slot], (1 - CYCLE_MARGIN) / inflows[target])
+            elif not self.symmetric and self._slots.count(slot) == 1:
+                ratios[slot, [source, target]] = 1, -1
+        self.feeds_back = bool(self.edges if self.symmetric else cyclic)
         self.separable = bool(ratios.any(1).all())
-        self.limits = limits  # on the size of each name's coefficient; infinite off a cycle
-        self._bounded, self._ratios = torch.from_numpy(np.isfinite(limits)), torch.from_numpy(ratios)
-        self._limits = torch.from_numpy(np.where(np.isfinite(limits), limits, 1.0))
+        self._ratios = torch.from_numpy(ratios)
+        self._bounded = torch.from_numpy(np.isfinite(self.limits))
+        self._limits = torch.where(self._bounded, torch.from_numpy(self.limits), 1.0)  # inf would spoil gradients
 
     def coefficients(self, parameters: Tensor) -> Tensor:
         """One per name: entries of `B`, or of `P` if that is symmetric."""
-        logs, raw = parameters[: self.count], parameters[self.count :]
-        free = raw * (self._ratios.to(raw) @ logs).exp()
+        log_scales, raw = parameters[: self.count], parameters[self.count :]
+        free = raw * (self._ratios.to(raw) @ log_scales).exp()
         return torch.where(self._bounded.to(raw.device), self._limits.to(raw) * raw.tanh(), free)
 
     def parameters(self, scales: Tensor, coefficients: Tensor) -> Tensor:
+        """The parameters that give these `m` scales and these coefficients."""
         if (self._bounded & (coefficients.abs() >= self._limits)).any():
             raise ValueError(
                 "`coefficients` on a cycle must be smaller in size than 1 over the number of the cycle's edges into "
@@ -67,8 +82,8 @@ class Coupling:
     def mixing(self, parameters: Tensor) -> Tensor:
         """`P`."""
         identity = torch.eye(self.count).to(parameters)
-        at = tuple(torch.tensor(ends, dtype=torch.long) for ends in (self._targets, self._sources))
-        B = torch.zeros_like(identity).index_put(at, self.coefficients(parameters)[self._slots])
+        entries = tuple(torch.tensor(ends, dtype=torch.long) for ends in (self._targets, self._sources))
+        B = torch.zeros_like(identity).index_put(entries, self.coefficients(parameters)[self._slots])
         return identity + B + B.mT if self.symmetric else torch.linalg.inv(identity - B)
 
     def loadings(self, parameters: Tensor) -> Tensor:
@@ -76,10 +91,21 @@ class Coupling:
         return parameters[: self.count].exp().unsqueeze(-1) * self.mixing(parameters)
 
 
+def _edges_on_cycles(edges: Sequence[Edge], count: int) -> list[Edge]:
+    adjacency = np.zeros((count, count))
+    for edge in edges:
+        adjacency[edge] = 1
+    _, components = connected_components(adjacency, connection="strong")
+    return [(source, target) for source, target in edges if components[source] == components[target]]
+
+
 def _labelled_edges(structure: Any, count: int) -> dict[Edge, Hashable]:
-    if isinstance(structure, str) and structure in ("markovian", "symmetric"):
-        first = (lambda target: target - 1) if structure == "markovian" else (lambda target: 0)
-        structure = [(source, target) for target in range(1, count) for source in range(first(target), target)]
+    if isinstance(structure, str):
+        named = {
+            "markovian": [(target - 1, target) for target in range(1, count)],
+            "symmetric": [(source, target) for target in range(count) for source in range(target)],
+        }
+        structure = named.get(structure, structure)
     if not isinstance(structure, list | tuple | Mapping):
         raise ValueError(
             "`structure` must be 'markovian', 'symmetric', a list of (source, target) edges, or a dict from such edges "
@@ -87,8 +113,8 @@ def _labelled_edges(structure: Any, count: int) -> dict[Edge, Hashable]:
         )
     labels: dict[Edge, Hashable] = {}
     for given in structure:
-        pair = isinstance(given, list | tuple) and len(given) == 2
-        if not pair or not all(isinstance(end, Integral) and 0 <= int(end) < count for end in given):
+        is_pair = isinstance(given, list | tuple) and len(given) == 2
+        if not is_pair or not all(isinstance(end, Integral) and 0 <= int(end) < count for end in given):
             raise ValueError(
                 f"`structure` has the edge {given!r}. Give (source, target) positions from 0 to {count - 1}."
             )

@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mfbo._upstream.botorch import LoadHook
+from mfbo.kernels._constants import FLOAT32_ROUNDING, LEVEL_TOLERANCE
 
 
 def sorted_levels(levels: Sequence[float] | Tensor) -> Tensor:
@@ -23,7 +24,7 @@ def level_indices(fidelities: Tensor, levels: Tensor) -> Tensor:
     """The position in `levels` of each fidelity, forgiving float32 rounding."""
     distance, index = (fidelities.detach().unsqueeze(-1) - levels).abs().min(-1)
     gap = float(levels.diff().min()) if len(levels) > 1 else 1.0
-    known = distance <= 1e-4 * gap + 2e-7 * levels[index].abs()
+    known = distance <= LEVEL_TOLERANCE * gap + FLOAT32_ROUNDING * levels[index].abs()
     if not known.all():
         listed = ", ".join(f"{level:g}" for level in levels.tolist())
         raise InputDataError(
@@ -44,7 +45,8 @@ def split(X: Tensor, fidelity_feature: int) -> tuple[Tensor, Tensor]:
 def join(x: Tensor, fidelity: Tensor, column: int) -> Tensor:
     """The inverse of `split`, for a `column` counted from zero. `fidelity` broadcasts against the rows of `x`."""
     shape = torch.broadcast_shapes(x.shape[:-1], fidelity.shape)
-    x, values = x.expand(*shape, -1), fidelity.to(x).expand(shape).unsqueeze(-1)
+    x = x.expand(*shape, -1)
+    values = fidelity.to(x).expand(shape).unsqueeze(-1)
     return torch.cat([x[..., :column], values, x[..., column:]], dim=-1)
 
 
@@ -85,12 +87,16 @@ class MixingKernel(OutputKernel):
     def _weights(self, x: Tensor, index: Tensor) -> Tensor:
         """The `batch x n x m` weight of each process at these designs and level indices."""
 
+    def _designs_and_weights(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+        x, fidelities = split(X, self.fidelity_feature)
+        return x, self._weights(x, level_indices(fidelities, self.levels))
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        x1, x2 = (x.expand(*torch.broadcast_shapes(x.shape[:-2], self.batch_shape), -1, -1) for x in (x1, x2))
-        (a, s1), (b, s2) = split(x1, self.fidelity_feature), split(x2, self.fidelity_feature)
-        w1, w2 = self._weights(a, level_indices(s1, self.levels)), self._weights(b, level_indices(s2, self.levels))
+        designs1, weights1 = self._designs_and_weights(x1)
+        designs2, weights2 = self._designs_and_weights(x2)
         total = x1.new_zeros(())
         for index, kernel in enumerate(self.kernels):
-            first, second = paired(w1[..., index], w2[..., index], diag)
-            total = total + first * second * kernel(a, b, diag=diag).to_dense()
+            first, second = paired(weights1[..., index], weights2[..., index], diag)
+            total = total + first * second * kernel(designs1, designs2, diag=diag).to_dense()
         return total

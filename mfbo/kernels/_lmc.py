@@ -6,6 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mfbo.kernels._constants import START_COUPLING
 from mfbo.kernels._coupling import Coupling, Structure
 from mfbo.kernels._levels import MixingKernel
 
@@ -39,8 +40,9 @@ class LMCKernel(MixingKernel):
         self._coupling = Coupling(structure, len(kernels))
         size = len(self._coupling.names)
         scales = torch.as_tensor([1.0] * len(kernels) if scales is None else scales, dtype=torch.float64)
-        start = [min(0.1, 1 / len(kernels))] * size if coefficients is None else coefficients
-        coefficients = torch.as_tensor(start, dtype=torch.float64)
+        if coefficients is None:
+            coefficients = [min(START_COUPLING, 1 / len(kernels))] * size  # within the limit of any cycle
+        coefficients = torch.as_tensor(coefficients, dtype=torch.float64)
         if scales.shape != (len(kernels),) or not (scales > 0).all():
             raise ValueError(f"`scales` must be {len(kernels)} positive numbers, got {scales.tolist()}.")
         if coefficients.shape != (size,) or not coefficients.isfinite().all():
@@ -48,10 +50,10 @@ class LMCKernel(MixingKernel):
         self.add_parameter("raw_loadings", self._coupling.parameters(scales, coefficients))
 
     def _for_each(self, matrix: Callable[[Tensor], Tensor]) -> Tensor:
-        raw = self.raw_loadings
-        return torch.stack([matrix(each) for each in raw.view(-1, raw.shape[-1])]).view(
-            *raw.shape[:-1], len(self.levels), -1
-        )
+        """Apply a map from one vector of raw loadings to an `m x m` matrix, over the batch."""
+        *batch_shape, size = self.raw_loadings.shape
+        matrices = torch.stack([matrix(each) for each in self.raw_loadings.view(-1, size)])
+        return matrices.view(*batch_shape, *matrices.shape[1:])
 
     @property
     def P(self) -> Tensor:
