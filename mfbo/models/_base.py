@@ -1,4 +1,9 @@
-"""What the models share: BoTorch's model contract, on top of a `Process`."""
+"""What the models share: BoTorch's model contract, on top of a `Process`.
+
+A user's `X` is `batch_shape x q x (d+1)`, in any dtype. `_points` splits it into the process's `batch_shape x q x d`
+designs `x` and `batch_shape x q` fidelities `s`. Observations added after a fit extend the process, and their batch
+dimensions are the model's `batch_shape`.
+"""
 
 import copy
 import warnings
@@ -29,7 +34,8 @@ from mfbo._kriging.process import Conditioned, Process
 from mfbo._kriging.progress import working
 from mfbo._kriging.threads import threads_for
 from mfbo._upstream.botorch import ModuleHooks, SingleOutput, is_linear
-from mfbo.models._checks import MAX_ROWS, check_finite, check_tensor, check_training_data
+from mfbo.models._checks import check_finite, check_tensor, check_training_data, is_column
+from mfbo.models._constants import MAX_ROWS
 from mfbo.models._covariance import joint
 from mfbo.models._likelihood import DeferringLikelihood, Prediction
 from mfbo.models._target import TargetModel
@@ -37,7 +43,7 @@ from mfbo.models._target import TargetModel
 FORMAT_VERSION = 3
 
 
-def exact(values: Tensor) -> Tensor:
+def as_float64(values: Tensor) -> Tensor:
     """The models compute in float64 on the CPU."""
     return values.to("cpu", torch.float64)
 
@@ -70,14 +76,16 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
     ) -> None:
         check_training_data(train_X, train_Y, train_Yvar, self._max_rows)
         width = train_X.shape[-1]
-        if not isinstance(fidelity_feature, int | np.integer) or not -width <= fidelity_feature < width:
+        if not is_column(fidelity_feature, width):
             raise ValueError(f"`fidelity_feature` must index one of the {width} columns, got {fidelity_feature!r}.")
         super().__init__()
         self.fidelity_feature = int(fidelity_feature) % width
         self._design_columns = [column for column in range(width) if column != self.fidelity_feature]
         self._options = options
-        self._X, self._Y = exact(train_X.detach()).clone(), exact(train_Y.detach()).clone()
-        self._Yvar = None if train_Yvar is None else exact(train_Yvar.detach()).clone()
+        self._X = as_float64(train_X.detach()).clone()
+        self._Y = as_float64(train_Y.detach()).clone()
+        self._Yvar = None if train_Yvar is None else as_float64(train_Yvar.detach()).clone()
+        # Empty, with the dtype and the device in which the user gets the training data back.
         self._like = train_X.new_empty(0) if train_X.is_floating_point() else self._X.new_empty(0)
         self._added: tuple[_Added, ...] = ()
         self._cache: Process | None = None
@@ -184,11 +192,14 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         return MultivariateNormal(mean.to(X), DenseLinearOperator(covariance.to(X)))
 
     def _distribution(self, X: Tensor, observation_noise: bool | Tensor) -> Prediction:
-        process, (x, s) = self._process, self._points(X)
+        process = self._process
+        x, s = self._points(X)
         if isinstance(observation_noise, Tensor):
             noise = self._untransformed_noise(X, observation_noise).squeeze(-1)
+        elif observation_noise:
+            noise = process.noise(x, s) + process.nugget(x, s)
         else:
-            noise = process.noise(x, s) + process.nugget(x, s) if observation_noise else x.new_zeros(())
+            noise = x.new_zeros(())
         like = X if X.is_floating_point() else x
         return Prediction(*joint(process, like, x, s, noise, batched=bool(self.batch_shape)))
 
@@ -213,10 +224,11 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
             )
         check_finite("X", X)
         check_finite("Y", Y)
-        added = _Added(exact(X), exact(Y), None if noise is None else self._untransformed_noise(X, noise))
+        added = _Added(as_float64(X), as_float64(Y), None if noise is None else self._untransformed_noise(X, noise))
         process = self._extend(self._process, added)
         model = self._twin()
-        model._added, model._cache = (*self._added, added), process
+        model._added = (*self._added, added)
+        model._cache = process
         return model
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None) -> Self:
@@ -233,12 +245,14 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         x, s = self._points(added.X, training=True)
         nugget = process.nugget(x, s)
         noise = process.noise(x, s) + nugget if added.noise is None else torch.maximum(added.noise[..., 0], nugget)
-        return Conditioned(process, x, s, self._warp(added.X, added.Y)[0][..., 0], noise)
+        Y, _ = self._warp(added.X, added.Y)
+        return Conditioned(process, x, s, Y[..., 0], noise)
 
     def _twin(self) -> Self:
         """A model that shares this one's data and factorisation, and has its own hyperparameters."""
         model = object.__new__(type(self))
-        model.__dict__.update({key: copy.copy(v) if isinstance(v, dict | set) else v for key, v in vars(self).items()})
+        for name, value in vars(self).items():  # torch keeps submodules, buffers and hooks in dicts and sets
+            model.__dict__[name] = copy.copy(value) if isinstance(value, dict | set) else value
         for name, module in self.named_children():
             if name != "likelihood":
                 model.add_module(name, copy.deepcopy(module))
@@ -266,17 +280,19 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
                 f"`X` must be a tensor of shape batch_shape x q x {width}, got shape {tuple(X.shape)}. Include the "
                 "fidelity column, or use model.target() for designs alone."
             )
-        X = exact(X)
+        X = as_float64(X)
         column = X[..., self.fidelity_feature]
         s = self._fidelities(column)
+        fidelity_is_last = self.fidelity_feature == width - 1
         if hasattr(self, "input_transform"):
             rows = X.shape[-2]
             X = self.input_transform.preprocess_transform(X) if training else self.input_transform(X)
-            if X.shape[-1] != width and not (self.fidelity_feature == width - 1 and torch.equal(X[..., -1], column)):
+            if X.shape[-1] != width and not (fidelity_is_last and torch.equal(X[..., -1], column)):
                 raise UnsupportedError("An `input_transform` that adds or drops columns must keep the fidelity last.")
-            if X.shape[-2] != rows:
+            if X.shape[-2] != rows:  # as under InputPerturbation
                 s = s.repeat_interleave(X.shape[-2] // rows, dim=-1)
-        return (X[..., :-1] if self.fidelity_feature == width - 1 else X[..., self._design_columns]), s
+        x = X[..., :-1] if fidelity_is_last else X[..., self._design_columns]
+        return x, s
 
     @property
     def _warps_outputs(self) -> bool:
@@ -291,12 +307,13 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         return self.outcome_transform(Y, Yvar, X=X) if self._warps_outputs else (Y, Yvar)
 
     def _untransformed_noise(self, X: Tensor, noise: Tensor) -> Tensor:
+        """Check variances that are in the units after `outcome_transform`, and put them in the process's units."""
         if not noise.dim() or noise.shape[-1] != 1 or not (noise >= 0).all():
             raise InputDataError(f"Noise must be `batch_shape x q x 1` variances, got {noise}.")
-        noise = exact(noise).expand(torch.broadcast_shapes(noise.shape, (*X.shape[:-1], 1)))
+        noise = as_float64(noise).expand(torch.broadcast_shapes(noise.shape, (*X.shape[:-1], 1)))
         if not hasattr(self, "outcome_transform") or self._warps_outputs:
             return noise
-        return cast(Tensor, self.outcome_transform.untransform(torch.zeros_like(noise), noise, X=exact(X))[1])
+        return cast(Tensor, self.outcome_transform.untransform(torch.zeros_like(noise), noise, X=as_float64(X))[1])
 
     def _all_data(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """The training data and the observations added since."""
@@ -305,7 +322,8 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         if not self._added:
             return self._X, self._Y, self._Yvar
         blocks = [_Added(self._X, self._Y, self._Yvar), *self._added]
-        X, Y = torch.cat([block.X for block in blocks]).detach(), torch.cat([block.Y for block in blocks]).detach()
+        X = torch.cat([block.X for block in blocks]).detach()
+        Y = torch.cat([block.Y for block in blocks]).detach()
         if self._Yvar is None:
             return X, Y, None
         noise = [self._usual_noise(block.X) if block.noise is None else block.noise.detach() for block in blocks]
@@ -318,7 +336,8 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         """The data as the process sees them, and the training row that each came from."""
         X, Y, Yvar = self._all_data() if with_added else (self._X, self._Y, self._Yvar)
         with torch.no_grad():
-            (x, s), (Y, Yvar) = self._points(X, training=True), self._warp(X, Y, Yvar)
+            x, s = self._points(X, training=True)
+            Y, Yvar = self._warp(X, Y, Yvar)
         check_finite("input_transform(train_X)", x)
         check_finite("outcome_transform(train_Y)", Y)
         noise = np.zeros(len(Y)) if Yvar is None else Yvar[:, 0].numpy()
@@ -329,7 +348,8 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         """Empty, except for fantasy models."""
         if not self._added:
             return torch.Size()
-        return torch.broadcast_shapes(*(t.shape[:-2] for added in self._added for t in added if t is not None))
+        shapes = [part.shape[:-2] for added in self._added for part in added if part is not None]
+        return torch.broadcast_shapes(*shapes)
 
     def _stacked(self, blocks: Sequence[Tensor]) -> Tensor:
         return torch.cat([block.expand(*self.batch_shape, -1, -1) for block in blocks], dim=-2)
@@ -349,7 +369,7 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         """`batch_shape x n`, after `outcome_transform`."""
         Y = self.train_Y
         if hasattr(self, "outcome_transform"):
-            Y = self.outcome_transform(Y, None, X=exact(self.train_inputs[0]))[0]
+            Y = self.outcome_transform(Y, None, X=as_float64(self.train_inputs[0]))[0]
         return Y[..., 0].to(self._like)
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
@@ -360,22 +380,27 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
             targets: `n` outputs after `outcome_transform`, like `train_targets`.
             strict: Whether their shapes must stay the same.
         """
-        X, Y, Yvar = self._all_data()
-        before = X.shape, Y.shape
-        X = X if inputs is None else inputs[0] if isinstance(inputs, tuple | list) else inputs
+        old_X, old_Y, Yvar = self._all_data()
+        X = old_X if inputs is None else inputs
+        if isinstance(X, tuple | list):
+            X = X[0]
         check_tensor(X, "inputs")
+        Y = old_Y
         if targets is not None:
             check_tensor(targets, "targets")
-            Y = exact(targets.detach()).reshape(-1, 1)
-            Y = self.outcome_transform.untransform(Y, X=exact(X))[0] if hasattr(self, "outcome_transform") else Y
-        if (X.shape, Y.shape) != before and (strict or Yvar is not None or X.shape[-1] != before[0][-1]):
+            Y = as_float64(targets.detach()).reshape(-1, 1)
+            if hasattr(self, "outcome_transform"):
+                Y, _ = self.outcome_transform.untransform(Y, X=as_float64(X))
+        reshaped = X.shape != old_X.shape or Y.shape != old_Y.shape
+        if reshaped and (strict or Yvar is not None or X.shape[-1] != old_X.shape[-1]):
             raise RuntimeError(
-                f"Cannot change the data's shape from {tuple(before[0])} to {tuple(X.shape)}. Other rows need "
+                f"Cannot change the data's shape from {tuple(old_X.shape)} to {tuple(X.shape)}. Other rows need "
                 "strict=False, and a model without `train_Yvar`."
             )
         check_training_data(X, Y, Yvar, self._max_rows)
-        self._points(X.detach(), training=True)
-        self._X, self._Y, self._Yvar, self._added = exact(X.detach()).clone(), Y.clone(), Yvar, ()
+        self._points(X.detach(), training=True)  # refuses an unknown fidelity
+        self._X, self._Y, self._Yvar = as_float64(X.detach()).clone(), Y.clone(), Yvar
+        self._added = ()
         self.on_change()
 
     def subset_output(self, idcs: list[int]) -> Self:
@@ -435,7 +460,7 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
         return {
             "arguments": {**data, **transforms, **self._options, "fidelity_feature": self.fidelity_feature},
             "state_dict": dict(self.state_dict()),
-            "added": [[None if t is None else t.detach() for t in added] for added in self._added],
+            "added": [[None if part is None else part.detach() for part in added] for added in self._added],
             "like": self._like,
             "training": self.training,
         }
@@ -443,5 +468,6 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **state["arguments"])
         self.load_state_dict(state["state_dict"])
-        self._added, self._like = tuple(_Added(*added) for added in state["added"]), state["like"]
+        self._added = tuple(_Added(*added) for added in state["added"])
+        self._like = state["like"]
         self.train(state["training"])

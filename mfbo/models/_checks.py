@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from mfbo.kernels._levels import sorted_levels
-
-MAX_ROWS = 10_000
+from mfbo.models._constants import MAX_ROWS, PLAUSIBLE_LEVELS
 
 
 def _not_a_tensor(name: str, values: object) -> str:
@@ -22,10 +22,16 @@ def check_tensor(values: object, name: str = "X") -> None:
         raise InputDataError(_not_a_tensor(name, values))
 
 
-def check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None, max_rows: int) -> None:
+def is_column(index: object, width: int) -> bool:
+    """Whether this indexes one of `width` columns, from either end."""
+    return isinstance(index, int | np.integer) and -width <= int(index) < width
+
+
+def check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None, max_rows: int = MAX_ROWS) -> None:
     """Raise an error that names the argument, the row and the remedy."""
     columns = {"train_Y": train_Y} | ({} if train_Yvar is None else {"train_Yvar": train_Yvar})
-    for name, values in {"train_X": train_X, **columns}.items():
+    arguments = {"train_X": train_X, **columns}
+    for name, values in arguments.items():
         if not isinstance(values, Tensor):
             raise TypeError(_not_a_tensor(name, values))
     if train_X.dim() > 2:
@@ -49,7 +55,7 @@ def check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | N
             raise InputDataError(f"`{name}` must be n x 1, got shape {tuple(values.shape)}. {remedy}")
         if len(values) != rows:
             raise InputDataError(f"`{name}` has {len(values)} rows and `train_X` has {rows}. Give one row per run.")
-    for name, values in {"train_X": train_X, **columns}.items():
+    for name, values in arguments.items():
         check_finite(name, values)
     if train_Yvar is not None and (train_Yvar < 0).any():
         row = int((train_Yvar < 0).nonzero()[0, 0])
@@ -65,13 +71,13 @@ def check_finite(name: str, values: Tensor) -> None:
 
 def find_levels(fidelities: Tensor, levels: Sequence[float] | Tensor | None) -> Tensor:
     """The sorted levels: those stated, or else the distinct values of the fidelity column."""
-    if levels is None:
-        found = fidelities.unique()
-        if len(found) > max(8, len(fidelities) / 2):
-            raise InputDataError(
-                f"The fidelity column of `train_X` has {len(found)} distinct values in {len(fidelities)} rows. Point "
-                "`fidelity_feature` at the column of levels, or state them in `levels` if there really are so many. "
-                "For a fidelity that can take any value, use ContinuousFidelityGP."
-            )
-        return found
-    return sorted_levels(levels)
+    if levels is not None:
+        return sorted_levels(levels)
+    found = fidelities.unique()
+    if len(found) > max(PLAUSIBLE_LEVELS, len(fidelities) / 2):
+        raise InputDataError(
+            f"The fidelity column of `train_X` has {len(found)} distinct values in {len(fidelities)} rows. Point "
+            "`fidelity_feature` at the column of levels, or state them in `levels` if there really are so many. "
+            "For a fidelity that can take any value, use ContinuousFidelityGP."
+        )
+    return found

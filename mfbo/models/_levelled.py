@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mfbo._kriging.process import outer
 from mfbo.kernels._levels import level_indices
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._checks import check_tensor, find_levels
+from mfbo.models._constants import TINY_VARIANCE
 
 
 class LevelledGP(MultiFidelityGP):
@@ -20,7 +22,7 @@ class LevelledGP(MultiFidelityGP):
         column = self._X[:, self.fidelity_feature]
         self.levels = find_levels(column, levels)
         self._options["levels"] = self.levels.tolist()
-        self._fidelities(column)
+        self._fidelities(column)  # refuses a row at another level
 
     def _fidelities(self, column: Tensor) -> Tensor:
         return level_indices(column, self.levels)
@@ -43,13 +45,14 @@ class LevelledGP(MultiFidelityGP):
         count = len(self.levels)
         points = self.target()._complete(X.double()).unsqueeze(-2).repeat_interleave(count, dim=-2)
         points[..., self.fidelity_feature] = self.levels.to(points)
-        covariance, shares = self(points).covariance_matrix, []
-        for level in range(count):
+        covariance = self(points).covariance_matrix
+        shares = []
+        for level in range(count - 1):  # the steps of a Cholesky factorisation
+            std = covariance[..., level, level].clamp_min(TINY_VARIANCE).sqrt()
             # At a run the covariance is all rounding, and a correlation must still not exceed one.
-            column, left = covariance[..., level], covariance[..., -1, -1].clamp_min(0)
-            pivot = covariance[..., level, level].clamp_min(1e-300)
             limit = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
-            loading = (column / pivot.sqrt().unsqueeze(-1)).clamp(-limit, limit)
-            shares.append(left if level == count - 1 else loading[..., -1].square())
-            covariance = covariance - loading.unsqueeze(-1) * loading.unsqueeze(-2)
+            loading = (covariance[..., level] / std.unsqueeze(-1)).clamp(-limit, limit)
+            shares.append(loading[..., -1].square())
+            covariance = covariance - outer(loading, loading)
+        shares.append(covariance[..., -1, -1].clamp_min(0))
         return torch.stack(shares, dim=-1).to(X.dtype)

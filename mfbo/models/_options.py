@@ -22,6 +22,7 @@ def per_level(name: str, value: Any, count: int, each: str = "level") -> list[An
 
 
 def one_of(name: str, value: Any, choices: Sequence[str], other: str = "") -> Any:
+    """Check an option that is a name. `other` tells the user what else it may be."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {list(choices)}{other}, got {value!r}.")
     return value

@@ -18,7 +18,8 @@ class PosteriorPaths(SamplePath):
         super().__init__()
         inner = model.model if isinstance(model, TargetModel) else model
         self._frozen = [inner._twin()]  # in a list, so that it does not become a submodule
-        self._designs_only, self._process = isinstance(model, TargetModel), inner._process
+        self._designs_only = isinstance(model, TargetModel)
+        self._process = inner._process
         with torch.no_grad():
             self._errors = self._process.errors(torch.Size([*sample_shape, *model.batch_shape]))
 

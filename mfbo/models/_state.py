@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+StateValues = dict[str, Any]
+
 
 class State(torch.nn.Module):
     """Float64 arrays of the given shapes, by name."""
@@ -19,7 +21,7 @@ class State(torch.nn.Module):
         for name, value in {**values, "fitted": 1.0}.items():
             setattr(self, name, torch.tensor(value, dtype=torch.float64).view_as(self.get_buffer(name)))
 
-    def read(self) -> dict[str, Any] | None:
+    def read(self) -> StateValues | None:
         """Copies of the arrays, with floats for scalars; None until values are stored."""
         values = {name: np.array(each.numpy()) if each.dim() else each.item() for name, each in self.named_buffers()}
         return values if values.pop("fitted") else None

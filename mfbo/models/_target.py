@@ -48,7 +48,9 @@ class TargetModel(SingleOutput, GP, GPyTorchModel, FantasizeMixin):
 
     @property
     def _rows(self) -> Tensor:
-        X, targets = self.model.train_inputs[0], self.model.target_fidelities
+        """Which training rows are at the target fidelity, in every batch."""
+        (X,) = self.model.train_inputs
+        targets = self.model.target_fidelities
         at_target = (X[..., list(targets)] == X.new_tensor(list(targets.values()))).all(-1)
         return at_target.reshape(-1, X.shape[-2]).all(0)
 
@@ -59,9 +61,12 @@ class TargetModel(SingleOutput, GP, GPyTorchModel, FantasizeMixin):
 
     @property
     def train_targets(self) -> Tensor:
-        return (self.model.train_Y[..., 0] if self.gaussian else self.model.train_targets)[..., self._rows]
+        """Their `batch_shape x n` outputs, after an outcome transform only if this model shows one."""
+        targets = self.model.train_Y[..., 0] if self.gaussian else self.model.train_targets
+        return targets[..., self._rows]
 
     def _complete(self, X: Tensor) -> Tensor:
+        """Insert the target fidelities into `batch_shape x q x d` designs."""
         check_tensor(X)
         dim = len(self.model._design_columns)
         if X.dim() < 2 or X.shape[-1] != dim:

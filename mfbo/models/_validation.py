@@ -79,8 +79,10 @@ class CrossValidation:
 
 
 def report(rows: np.ndarray, observed: Array, errors: Array, variances: Array) -> CrossValidation:
+    """Sort held-out rows. An error is the observed value minus its prediction."""
     order = np.argsort(rows)
-    return CrossValidation(*(torch.from_numpy(v[order]) for v in (rows, observed, observed - errors, variances)))
+    columns = (rows, observed, observed - errors, variances)
+    return CrossValidation(*(torch.from_numpy(column[order]) for column in columns))
 
 
 def make_folds(folds: Folds, rows: np.ndarray, seed: int, what: str = "rows of the top level") -> list[np.ndarray]:
