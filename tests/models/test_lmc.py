@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 
 from mfbo.designs import nested_design
 from mfbo.models import LMCGP, RecursiveAR1GP
-from mfbo.models._lmc.system import Hyper, Search
+from mfbo.models._lmc.loss import LMCLoss
+from mfbo.models._lmc.system import LMCHyperparameters
 from mfbo.problems import Mesh
 from tests.helpers import ar1_prior, at, condition, correlation, finite_differences, moments, stack, three_levels
 
@@ -123,9 +124,9 @@ def test_the_gradient_matches_finite_differences(structure):
     model = LMCGP(*three_levels(nested=False), structure=structure)
     data = model._observations()[0]
     state = model._choose(data, search=False)
-    families = [each.families(state["width"], 9)[0] for each in model._chain]
-    hyper = Hyper(families, state["thetas"] - 1.5, 0 * state["mixing"] + 0.3, np.array([0.01, 0, 0.02]))
-    search = Search(model._system(data, state)[0], hyper)
+    families = [each.families(state["width"], 9)[0] for each in model._level_options]
+    hyper = LMCHyperparameters(families, state["thetas"] - 1.5, 0 * state["mixing"] + 0.3, np.array([0.01, 0, 0.02]))
+    search = LMCLoss(model._system(data, state), hyper)
     point = search.origin + 0.05
     np.testing.assert_allclose(
         search(point)[1], finite_differences(lambda p: search(p)[0], point), rtol=1e-4, atol=1e-5

@@ -9,8 +9,8 @@ from mfbo._kriging.families import Stationary
 from mfbo._kriging.search import IGNORED
 from mfbo.kernels._coupling import Coupling
 from mfbo.models import LMCGP
-from mfbo.models._lmc.hierarchy import hierarchy_start
-from mfbo.models._lmc.system import Hyper
+from mfbo.models._lmc.feedback_start import feedback_start
+from mfbo.models._lmc.system import LMCHyperparameters
 from tests.helpers import at, cheap_forrester, forrester, moments, stack
 
 DEVIATIONS, RHO = np.array([2.0, 300.0, 0.01, 1.0]), [1.5, -0.8, 0.0]
@@ -22,10 +22,12 @@ def both_ways(count):
 
 def start_and_loadings(structure, families=None, thetas=None):
     families = families or [Stationary(GAUSSIAN, 2)] * 4
-    chain = Hyper(families, np.zeros((4, 2)) if thetas is None else thetas, np.log(DEVIATIONS), np.zeros(4))
+    chain = LMCHyperparameters(
+        families, np.zeros((4, 2)) if thetas is None else thetas, np.log(DEVIATIONS), np.zeros(4)
+    )
     coupling = Coupling(structure, 4)
-    start = hierarchy_start(coupling, chain, RHO)
-    return start, coupling.loadings(torch.from_numpy(start.mixing)).numpy()
+    start = feedback_start(coupling, chain, RHO)
+    return start, coupling.loadings(torch.from_numpy(start.raw_loadings)).numpy()
 
 
 def added_by_each_level(Q):

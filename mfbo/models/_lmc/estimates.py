@@ -15,7 +15,7 @@ class LMCEstimates:
         scales: The `m` diagonal entries of `D`.
         couplings: Each entry of `B` (of `P`, if that is symmetric) by its `(source, target)` edge or its name.
         kernels: The name of each latent process's kernel.
-        ranges: Their `m x d` length scales.
+        ranges: Their `m x d` lengthscales.
         trends: Each output's coefficients; polynomial ones are ordered 1, x1, ..., xd, x1^2, x1 x2, ...
         noise: The `m` noise variances of a new observation.
     """
@@ -37,8 +37,8 @@ class LMCEstimates:
     @property
     def correlation(self) -> Tensor:
         """The same as correlations."""
-        deviations = self.covariance.diagonal().sqrt()
-        return self.covariance / deviations / deviations.unsqueeze(-1)
+        stds = self.covariance.diagonal().sqrt()
+        return self.covariance / stds / stds.unsqueeze(-1)
 
 
 def describe(estimates: LMCEstimates, levels: list[float]) -> str:

@@ -1,4 +1,4 @@
-"""`LMCGP`."""
+"""`LMCGP`: the options, the user's units, and the stored state."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +11,6 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
-from scipy.stats import qmc
 from torch import Tensor
 
 from mfbo._hierarchy.observations import Observations, bounding_box, match_rows, used_inputs
@@ -20,32 +19,29 @@ from mfbo._kriging.correlations import FAMILIES, NAMES
 from mfbo._kriging.dense import held_out
 from mfbo._kriging.families import Stationary
 from mfbo._kriging.process import Process, Rescaled
-from mfbo._kriging.recursion import Recursion
 from mfbo._kriging.regression import Prior
 from mfbo._kriging.selection import rounded
 from mfbo._kriging.threads import threads_for
 from mfbo.kernels._coupling import Coupling, Structure
-from mfbo.models._ar1.fitting import solve
 from mfbo.models._ar1.options import parse
-from mfbo.models._ar1.state import LevelState
+from mfbo.models._constants import MAX_JOINT_ROWS
 from mfbo.models._covariance import joint
 from mfbo.models._levelled import LevelledGP
+from mfbo.models._lmc.ar1_fit import AR1Fit
+from mfbo.models._lmc.constants import (
+    AR1_OPTIONS,
+    EMPTY_INTERCEPT_PRECISION,
+    POLYNOMIAL_PRECISION,
+    USER_TREND_PRECISION,
+)
 from mfbo.models._lmc.estimates import LMCEstimates, describe
-from mfbo.models._lmc.fitting import chain_start, fit, scale_factors
-from mfbo.models._lmc.process import Mixture
-from mfbo.models._lmc.system import Hyper, System
-from mfbo.models._lmc.widening import at_each_level, common_factor, level_factors, scaled
+from mfbo.models._lmc.fitting import fit
+from mfbo.models._lmc.process import Features, LMCProcess
+from mfbo.models._lmc.system import LMCHyperparameters, LMCSystem
+from mfbo.models._lmc.variance_inflation import common_inflation, inflated
 from mfbo.models._options import correlations, one_of, per_level
-from mfbo.models._state import State
+from mfbo.models._state import State, StateValues
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
-
-CHAIN = {
-    "rho": "constant",
-    "criterion": "restricted",
-    "prior": "weak",
-    "nugget": None,
-    "tolerance": 0.01,
-}
 
 
 class LMCGP(LevelledGP):
@@ -67,14 +63,14 @@ class LMCGP(LevelledGP):
             edges to names, where edges of the same name share their coefficient.
         trend: `"constant"`, `"linear"`, `"quadratic"`, or a function from `n x d` designs to `n x p` regressors.
         kernel: Of each latent process: `"matern52"`, `"matern52-tensor"`, `"gaussian"`, or `"auto"`.
-        ranges: Their length scales, to hold fixed, as for `RecursiveAR1GP`.
+        ranges: Their lengthscales, to hold fixed, as for `RecursiveAR1GP`.
         noise: `"none"`, `"learn"`, or `"auto"`, as for `RecursiveAR1GP`.
         universal: Whether the posterior includes the uncertainty of the trends and, to first order, of the couplings.
-        estimation: `"bayesian"` has weak priors, and variances that allow for the doubt about the fit.
+        estimation: `"bayesian"` has weak priors, and variances that allow for the fit's uncertainty.
             `"maximum-likelihood"` has neither, as in Garland et al.; add `universal=False` for their intervals.
     """
 
-    _max_rows = 5_000
+    _max_rows = MAX_JOINT_ROWS
 
     def __init__(
         self,
@@ -98,98 +94,99 @@ class LMCGP(LevelledGP):
         options = {**shared, "structure": structure, "universal": universal, "estimation": estimation}
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, fidelity_feature, options)
         self._set_levels(levels)
-        count, designs = len(self.levels), self._points(self._X, training=True)[0].detach()
+        count = len(self.levels)
+        designs = self._points(self._X, training=True)[0].detach()
         for each in per_level("kernel", kernel, count):
-            correlations(each)
+            correlations(each)  # refuses the GPyTorch kernels that an AR1 model takes
         self._coupling = Coupling(structure, count)
-        self._plain = one_of("estimation", estimation, ["bayesian", "maximum-likelihood"]) == "maximum-likelihood"
-        self._chain = parse(
-            shared | CHAIN | {"range_prior": not self._plain}, count, designs, known_noise=train_Yvar is not None
-        )
+        self._bayesian = one_of("estimation", estimation, ["bayesian", "maximum-likelihood"]) == "bayesian"
+        ar1_options = shared | AR1_OPTIONS | {"range_prior": self._bayesian}
+        self._level_options = parse(ar1_options, count, designs, known_noise=train_Yvar is not None)
+        self._trends = [each.trend for each in self._level_options]
         dim = designs.shape[-1]
         self.state = State(
             **dict.fromkeys(("centre", "width"), (dim,)),
             **dict.fromkeys(("offsets", "scales", "families", "noise"), (count,)),
             thetas=(count, dim),
-            mixing=(count + len(self._coupling.names),),
+            mixing=(count + len(self._coupling.names),),  # the raw loadings
         )
 
-    def _system(self, data: Observations, v: dict[str, Any]) -> tuple[System, Any]:
-        trends = [each.trend for each in self._chain]
-        regressors = partial(_regressors, trends, torch.from_numpy(v["centre"]), torch.from_numpy(v["width"]))
-        u, H = (part.numpy() for part in regressors(torch.from_numpy(data.x), torch.from_numpy(data.s)))
-        # An intercept is free once its output has a row. Other coefficients are only kept finite.
-        precision = [np.full(trend.size, 1e-4 if trend.degree is not None else 1e-12) for trend in trends]
-        for level, trend in enumerate(trends):
-            if trend.degree is not None:
-                precision[level][0] = 0.0 if (data.s == level).any() else 1.0
-        y, known = (data.y - v["offsets"][data.s]) / v["scales"][data.s], data.noise / v["scales"][data.s] ** 2
-        prior = Prior(np.zeros(H.shape[1]), np.diag(np.concatenate(precision)))
-        return System(self._coupling, u, data.s, y, known, H, prior, self._plain), regressors
+    def _features(self, units: StateValues) -> Features:
+        return partial(_features, self._trends, torch.from_numpy(units["centre"]), torch.from_numpy(units["width"]))
 
-    def _choose(self, data: Observations, search: bool) -> dict[str, Any]:
-        """The state after a fit, or at starting values."""
-        chain = solve(self._chain, list(map(LevelState, self._chain)), data, fit=search)
+    def _system(self, data: Observations, units: StateValues) -> LMCSystem:
+        u, H = self._features(units)(torch.from_numpy(data.x), torch.from_numpy(data.s))
+        scales = units["scales"][data.s]
+        y = (data.y - units["offsets"][data.s]) / scales
+        known = data.noise / scales**2
+        prior = _trend_prior(self._trends, data.s)
+        return LMCSystem(self._coupling, u.numpy(), data.s, y, known, H.numpy(), prior, self._bayesian)
+
+    def _choose(self, data: Observations, search: bool) -> StateValues:
+        """The state after a fit; without `search`, at starting values."""
+        ar1 = AR1Fit(self._level_options, data, search)
         centre, width = bounding_box(data.x)
-        offsets, scales = np.array([(solved.level.frame.offset, solved.level.frame.scale) for solved in chain]).T
-        units = {"centre": centre, "width": width, "offsets": offsets, "scales": scales}
-        system, regressors = self._system(data, units)
+        units = {"centre": centre, "width": width, "offsets": ar1.offsets, "scales": ar1.scales}
+        system = self._system(data, units)
         choices = [
-            each.families(width, int(system.counts[level]), used_inputs(data, level))
-            for level, each in enumerate(self._chain)
+            options.families(width, int(system.counts[level]), used_inputs(data, level))
+            for level, options in enumerate(self._level_options)
         ]
-        hyper = chain_start(self._coupling, chain, choices, width)
+        hyper = ar1.as_lmc(self._coupling, choices, width)
         if search:
-            hierarchy, x = Recursion([solved.stage for solved in chain]), torch.from_numpy(data.x)
-            count, means = len(chain), at_each_level(hierarchy, x, len(chain))[0]
-            means -= means.mean(1, keepdims=True)
             system = replace(system, u=rounded(system.u), y=rounded(system.y))
-            hyper = fit(system, hyper, scale_factors(chain), choices, np.where(means @ means.T < 0, -1.0, 1.0))
-            factors = np.ones(count) if system.plain else level_factors(chain)
-            if not system.plain and not self._coupling.separable:
-                probes = torch.from_numpy(centre + width * (qmc.Sobol(len(width), rng=0).random(128) - 0.5))
-                own = at_each_level(Mixture(system, hyper, regressors, x, universal=True), probes, count)
-                factors[:] = common_factor(own, at_each_level(hierarchy, probes, count), factors.max())
-            hyper = scaled(hyper, factors)
+            hyper = fit(system, hyper, ar1.rho, choices, ar1.correlation_signs(data.x))
+            if self._bayesian and self._coupling.separable:
+                hyper = inflated(hyper, ar1.variance_inflation)
+            elif self._bayesian:
+                lmc = LMCProcess(system, hyper, self._features(units), torch.from_numpy(data.x), universal=True)
+                hyper = inflated(hyper, common_inflation(lmc, ar1.process, centre, width, ar1.variance_inflation))
         families = [NAMES.index(family.name) for family in hyper.families]
-        return units | {"families": families, "thetas": hyper.thetas, "mixing": hyper.mixing, "noise": hyper.noise}
+        fitted = {"families": families, "thetas": hyper.thetas, "mixing": hyper.raw_loadings, "noise": hyper.noise}
+        return units | fitted
 
-    def _solve(self, data: Observations) -> tuple[Mixture, dict[str, Any]]:
+    def _solve(self, data: Observations) -> tuple[LMCProcess, StateValues]:
+        """The posterior in standardised units, and the state that it was built from."""
         with threads_for(len(data)):
-            v = self.state.read() or self._choose(data, search=False)
-            families = [Stationary(FAMILIES[int(index)], len(v["width"])) for index in v["families"]]
-            system, regressors = self._system(data, v)
-            hyper = Hyper(families, v["thetas"], v["mixing"], v["noise"])
-            return Mixture(system, hyper, regressors, torch.from_numpy(data.x), self._options["universal"]), v
+            state = self.state.read() or self._choose(data, search=False)
+            families = [Stationary(FAMILIES[int(index)], len(state["width"])) for index in state["families"]]
+            hyper = LMCHyperparameters(families, state["thetas"], state["mixing"], state["noise"])
+            system = self._system(data, state)
+            x = torch.from_numpy(data.x)
+            return LMCProcess(system, hyper, self._features(state), x, self._options["universal"]), state
 
     def _estimate(self, data: Observations) -> Process:
         self.state.store(self._choose(data, search=True))
         return self._build(data)
 
     def _build(self, data: Observations) -> Process:
-        mixture, v = self._solve(data)
-        latent = np.zeros(len(self.levels))
-        return Rescaled(
-            mixture, torch.from_numpy(np.r_[v["offsets"], latent]), torch.from_numpy(np.r_[v["scales"], latent + 1])
-        )
+        process, state = self._solve(data)
+        # The latent processes follow the outputs, and have no units.
+        offsets = np.r_[state["offsets"], np.zeros(len(self.levels))]
+        scales = np.r_[state["scales"], np.ones(len(self.levels))]
+        return Rescaled(process, torch.from_numpy(offsets), torch.from_numpy(scales))
 
     def estimates(self) -> LMCEstimates:
         """`P`, the correlations between the outputs, and the other parameters."""
-        mixture, v = self._solve(self._observations()[0])
-        mixing, scales, count = torch.from_numpy(v["mixing"]), torch.from_numpy(v["scales"]), len(self.levels)
+        process, state = self._solve(self._observations()[0])
+        count = len(self.levels)
+        raw_loadings = torch.from_numpy(state["mixing"])
+        scales = torch.from_numpy(state["scales"])
+        couplings = self._coupling.coefficients(raw_loadings).tolist()
+        parts = np.split(process.regression.coefficients, np.cumsum([trend.size for trend in self._trends[:-1]]))
         trends = []
-        parts = np.split(mixture.regression.coefficients, np.cumsum([each.trend.size for each in self._chain])[:-1])
-        for each, part, offset, scale in zip(self._chain, parts, v["offsets"], v["scales"], strict=True):
-            trends.append(torch.from_numpy(scale * each.trend.to_user(v["centre"], v["width"]) @ part))
-            trends[-1][0] += offset
+        for trend, part, offset, scale in zip(self._trends, parts, state["offsets"], state["scales"], strict=True):
+            coefficients = scale * trend.to_user(state["centre"], state["width"]) @ part
+            coefficients[0] += offset
+            trends.append(torch.from_numpy(coefficients))
         return LMCEstimates(
-            P=self._coupling.mixing(mixing),
-            scales=mixing[:count].exp() * scales,
-            couplings=dict(zip(self._coupling.names, self._coupling.coefficients(mixing).tolist(), strict=True)),
-            kernels=[NAMES[int(index)] for index in v["families"]],
-            ranges=torch.from_numpy(np.exp(v["thetas"]) * v["width"]),
+            P=self._coupling.mixing(raw_loadings),
+            scales=raw_loadings[:count].exp() * scales,
+            couplings=dict(zip(self._coupling.names, couplings, strict=True)),
+            kernels=[NAMES[int(index)] for index in state["families"]],
+            ranges=torch.from_numpy(np.exp(state["thetas"]) * state["width"]),
             trends=trends,
-            noise=mixture.noise(mixture.x, torch.arange(count)) * scales**2,
+            noise=process.noise(process.x, torch.arange(count)) * scales**2,
         )
 
     def summary(self) -> str:
@@ -198,11 +195,13 @@ class LMCGP(LevelledGP):
 
     def latent_posterior(self, X: Tensor, latent: int) -> GPyTorchPosterior:
         """The posterior of latent process `latent`, counted from 0, at `batch_shape x q x d` designs."""
-        if not isinstance(latent, int) or not 0 <= latent < len(self.levels):
-            raise ValueError(f"`latent` must be from 0 to {len(self.levels) - 1}, got {latent!r}.")
-        x, s = self._points(self.target()._complete(X))
-        moments = joint(self._process, X, x, s + 1 + latent, x.new_zeros(()), batched=bool(self.batch_shape))
-        return GPyTorchPosterior(MultivariateNormal(*moments))
+        count = len(self.levels)
+        if not isinstance(latent, int) or not 0 <= latent < count:
+            raise ValueError(f"`latent` must be from 0 to {count - 1}, got {latent!r}.")
+        x, top = self._points(self.target()._complete(X))
+        s = torch.full_like(top, count + latent)
+        mean, covariance = joint(self._process, X, x, s, noise=x.new_zeros(()), batched=bool(self.batch_shape))
+        return GPyTorchPosterior(MultivariateNormal(mean, covariance))
 
     def cross_validate(
         self, folds: Folds = None, *, depth: int = 1, level: float | None = None, seed: int = 0
@@ -216,26 +215,37 @@ class LMCGP(LevelledGP):
             seed: Draws the random folds.
         """
         self._check_depth(depth)
-        index = int(
-            self._fidelities(torch.tensor(self.target_fidelity if level is None else level, dtype=torch.float64))
-        )
+        fidelity = self.target_fidelity if level is None else level
+        output = int(self._fidelities(torch.tensor(fidelity, dtype=torch.float64)))
         data, rows = self._observations()
-        own = np.flatnonzero(data.s == index)
-        held, blocks = [own[part] for part in make_folds(folds, rows[own], seed, "rows of that level")], []
-        for fold in held:
-            below = (data.s < index) & (data.s > index - depth) & (match_rows(data.x, data.x[fold]) >= 0)
-            blocks.append(np.r_[fold, np.flatnonzero(below)])
-        mixture, v = self._solve(data)
-        results = [
-            np.array(pair)[:, : len(fold)]
-            for pair, fold in zip(held_out(mixture.regression, blocks), held, strict=True)
-        ]
-        (errors, variances), order, scale = np.hstack(results), np.concatenate(held), v["scales"][index]
+        own = np.flatnonzero(data.s == output)
+        held = [own[part] for part in make_folds(folds, rows[own], seed, "rows of that level")]
+        below = (output - depth < data.s) & (data.s < output)
+        removed = [np.r_[fold, np.flatnonzero(below & (match_rows(data.x, data.x[fold]) >= 0))] for fold in held]
+        process, state = self._solve(data)
+        predictions = zip(held_out(process.regression, removed), held, strict=True)
+        # Only the fold itself is reported, and it comes first among the rows removed with it.
+        errors, variances = np.hstack([np.array(moments)[:, : len(fold)] for moments, fold in predictions])
+        order = np.concatenate(held)
+        scale = state["scales"][output]
         return report(rows[order], data.y[order], errors * scale, variances * scale**2)
 
 
-def _regressors(
+def _features(
     trends: Sequence[Regressors], centre: Tensor, width: Tensor, x: Tensor, s: Tensor
 ) -> tuple[Tensor, Tensor]:
     u = (x - centre) / width
-    return u, torch.cat([trend(x, u) * (s == level).unsqueeze(-1) for level, trend in enumerate(trends)], dim=-1)
+    blocks = [torch.where(s.unsqueeze(-1) == output, trend(x, u), 0.0) for output, trend in enumerate(trends)]
+    return u, torch.cat(blocks, dim=-1)
+
+
+def _trend_prior(trends: Sequence[Regressors], s: np.ndarray) -> Prior:
+    """The prior of all trends' coefficients, given each row's output."""
+    precisions = []
+    for output, trend in enumerate(trends):
+        if trend.degree is None:
+            precisions += [USER_TREND_PRECISION] * trend.size
+        else:
+            of_intercept = 0.0 if output in s else EMPTY_INTERCEPT_PRECISION
+            precisions += [of_intercept] + [POLYNOMIAL_PRECISION] * (trend.size - 1)
+    return Prior(np.zeros(len(precisions)), np.diag(precisions))
