@@ -5,7 +5,8 @@ from mfbo.models._ar1.estimates import LevelEstimates
 from mfbo.models._ar1.model import RecursiveAR1GP
 from mfbo.models._ar1.predictive import BayesianPredictive
 from mfbo.models._ar1.priors import ConjugatePrior
-from mfbo.models._continuous.model import ContinuousEstimates, ContinuousFidelityGP
+from mfbo.models._continuous.estimates import ContinuousEstimates
+from mfbo.models._continuous.model import ContinuousFidelityGP
 from mfbo.models._lmc.estimates import LMCEstimates
 from mfbo.models._lmc.model import LMCGP
 from mfbo.models._space_time.estimates import SpaceTimeEstimates

@@ -1,6 +1,15 @@
-"""The covariance of a target response plus errors that vanish as powers of the distances from the target fidelity."""
+"""The covariance of the target response and its vanishing errors, relative to the response's variance.
+
+An input `u` is a design `x` in the unit box, and then its `k` distances `h`. With `size_j = h_j^p_j`,
+
+    K(u, u') = gain(u) gain(u') R(x, x') + (1 + R_error(x, x')) sum_j std_j^2 size_j size'_j R_j(h_j, h'_j)
+
+where `gain = 1 + sum_j gamma_j size_j`, and `R_j` is Matérn 5/2. `theta` has the `d` log lengthscales of `R`, the `d`
+log ratios of `R_error`'s to those, and then `COLUMN_PRIORS`' four numbers for each column.
+"""
 
 from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,122 +21,140 @@ from mfbo._kriging.families import Covariance, Family, Stationary
 from mfbo._kriging.paths import fourier, product_spectrum
 from mfbo._kriging.process import outer
 from mfbo._kriging.regression import training_nugget
+from mfbo.models._continuous.constants import COLUMN_PRIORS, LOG_LENGTHSCALE_RATIO, TINY_DISTANCE
 
-# For each fidelity column: the log power; the error's log deviation at the furthest fidelity, relative to the
-# response's; the log range over which its shape changes; and the share of the response itself that it adds.
-CENTRE, WIDTH = np.array([np.log(1.3), np.log(0.3), np.log(4.0), 0.0]), np.array([0.5, 2.5, 1.2, 0.5])
-BOUNDS = np.array([np.log([0.25, 5.0]), (-12.0, 6.0), np.log([0.1, 300.0]), (-5.0, 5.0)])
-APART = 1.0
-"""The prior deviation of the logs of the error's ranges around the response's."""
+Vector = TypeVar("Vector", Array, Tensor)
+
+
+class VanishingParameters(NamedTuple, Generic[Vector]):
+    """`theta` by name, and without logarithms. The first two have `d` entries, and the others `k`."""
+
+    lengthscales: Vector
+    error_lengthscales: Vector
+    powers: Vector
+    stds: Vector
+    fidelity_lengthscales: Vector
+    shares: Vector
 
 
 class Vanishing(Family):
-    """Over `d` designs and `k` distances `h` from the target, which are one at the furthest.
-
-    A value is `F(x) + sum_j h_j^p_j (gamma_j F(x) + D_j(x, h_j))`. Each `D_j` is a constant plus a process of the same
-    variance, and changes slowly with `h_j`. `theta` is F's log ranges, the D's relative to them, and four numbers
-    for each column.
-    """
+    """The kernel over `dim` design inputs and `columns` distances."""
 
     shifts = Stationary.shifts
 
     def __init__(self, correlation: Correlation, dim: int, columns: int) -> None:
-        self.name, self._correlation, self._dim = correlation.name, correlation, dim
+        self.name = correlation.name
+        self._correlation = correlation
+        self._dim = dim
         self._response = Stationary(correlation, dim)
-        self._centre, self._width = (
-            np.r_[np.zeros(dim), np.tile(CENTRE, columns)],
-            np.r_[np.full(dim, APART), np.tile(WIDTH, columns)],
-        )
-        self.start = np.r_[self._response.start, self._centre]
-        self.bounds = np.vstack([self._response.bounds, np.tile([-5.0, 6.0], (dim, 1)), np.tile(BOUNDS, (columns, 1))])
+        priors = [LOG_LENGTHSCALE_RATIO] * dim + [*COLUMN_PRIORS] * columns
+        self._prior_means, self._prior_stds, bounds = map(np.array, zip(*priors, strict=True))
+        self.start = np.r_[self._response.start, self._prior_means]
+        self.bounds = np.vstack([self._response.bounds, bounds])
         self.scaled = np.arange(len(self.start)) < dim
 
-    def parts(self, theta: Array) -> tuple[Array, Array, Array, Array, Array, Array]:
-        """The response's ranges and the error's; then each column's power, deviation, range and share."""
-        dim, (power, deviation, length, share) = self._dim, theta[2 * self._dim :].reshape(-1, 4).T
-        ranges = np.exp(theta[:dim])
-        return ranges, ranges * np.exp(theta[dim : 2 * dim]), np.exp(power), np.exp(deviation), np.exp(length), share
+    def unpack(self, theta: Array) -> VanishingParameters[Array]:
+        dim = self._dim
+        lengthscales = np.exp(theta[:dim])
+        ratios = np.exp(theta[dim : 2 * dim])
+        *logs, shares = theta[2 * dim :].reshape(-1, len(COLUMN_PRIORS)).T
+        powers, stds, fidelity_lengthscales = map(np.exp, logs)
+        return VanishingParameters(lengthscales, lengthscales * ratios, powers, stds, fidelity_lengthscales, shares)
 
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
-        ranges, error_ranges, powers, deviations, lengths, shares = self.parts(theta)
-        x, h = u[:, : self._dim], u[:, self._dim :].T
-        (R, pull_response), (D, pull_error) = (
-            self._correlation.matrix(x / ranges),
-            self._correlation.matrix(x / error_ranges),
-        )
-        sizes, drifts = (
-            h ** powers[:, None],
-            [MATERN52.matrix(each[:, None] / length) for each, length in zip(h, lengths, strict=True)],
-        )
-        factor = 1 + shares @ sizes
-        amplitudes = [np.outer(size, size) for size in deviations[:, None] * sizes]
-        errors = sum(amplitude * drift for amplitude, (drift, _) in zip(amplitudes, drifts, strict=True))
-        scaling, spatial = np.outer(factor, factor), 1 + D
+        at = self.unpack(theta)
+        x = u[:, : self._dim]
+        h = u[:, self._dim :].T
+        R, pull_response = self._correlation.matrix(x / at.lengthscales)
+        R_error, pull_error = self._correlation.matrix(x / at.error_lengthscales)
+        in_fidelity = [MATERN52.matrix(h[j, :, None] / each) for j, each in enumerate(at.fidelity_lengthscales)]
+        sizes = h ** at.powers[:, None]
+        gain = 1 + at.shares @ sizes
+        gains = np.outer(gain, gain)
+        amplitudes = [np.outer(std, std) for std in at.stds[:, None] * sizes]
+        errors = sum(amplitude * R_j for amplitude, (R_j, _) in zip(amplitudes, in_fidelity, strict=True))
+        in_space = 1 + R_error
 
-        def pullback(slope: Array) -> Array:
-            of_error, weighted = pull_error(slope * errors), slope * R
-            of_factor, columns = weighted @ factor + factor @ weighted, []
-            for j, (amplitude, (drift, pull_drift)) in enumerate(zip(amplitudes, drifts, strict=True)):
-                own, logs = slope * spatial * amplitude, powers[j] * np.log(np.where(h[j] > 0, h[j], 1.0))
-                by_row = (own * drift).sum(0) + (own * drift).sum(1)
-                of_power = (by_row + shares[j] * sizes[j] * of_factor) @ logs
-                columns += [of_power, by_row.sum(), pull_drift(own)[0], of_factor @ sizes[j]]
-            return np.r_[pull_response(slope * scaling) + of_error, of_error, columns]
+        def pullback(by_K: Array) -> Array:
+            """Each `by_...` is the derivative of the loss in that quantity, or in its log where `theta` has that."""
+            by_ratios = pull_error(by_K * errors)
+            by_lengthscales = pull_response(by_K * gains) + by_ratios
+            by_gains = by_K * R
+            by_gain = by_gains @ gain + gain @ by_gains
+            by_columns = []
+            for j, (R_j, pull_fidelity) in enumerate(in_fidelity):
+                by_R_j = by_K * in_space * amplitudes[j]
+                by_log_amplitudes = by_R_j * R_j
+                by_log_stds = by_log_amplitudes.sum(0) + by_log_amplitudes.sum(1)  # of each row
+                by_log_sizes = by_log_stds + at.shares[j] * sizes[j] * by_gain
+                log_sizes = at.powers[j] * np.log(np.where(h[j] > 0, h[j], 1.0))
+                (by_fidelity_lengthscale,) = pull_fidelity(by_R_j)
+                by_columns += [by_log_sizes @ log_sizes, by_log_stds.sum(), by_fidelity_lengthscale, by_gain @ sizes[j]]
+            return np.r_[by_lengthscales, by_ratios, by_columns]
 
-        K = scaling * R + errors * spatial
+        K = gains * R + errors * in_space
         K.flat[:: len(K) + 1] *= 1 + training_nugget(None, len(K))  # the errors can dwarf the system's own nugget
         return K, pullback
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
-        (cost, pull), scores = (
-            self._response.penalty(theta[: self._dim]),
-            (theta[self._dim :] - self._centre) / self._width,
-        )
-        return cost + scores @ scores / 2, np.r_[pull, scores / self._width]
+        loss, gradient = self._response.penalty(theta[: self._dim])
+        scores = (theta[self._dim :] - self._prior_means) / self._prior_stds
+        return loss + scores @ scores / 2, np.r_[gradient, scores / self._prior_stds]
 
     def precision(self) -> Array:
-        return block_diag(self._response.precision(), np.diag(self._width**-2))
+        return block_diag(self._response.precision(), np.diag(self._prior_stds**-2))
 
     def at(self, theta: Array) -> Covariance:
-        ranges, error_ranges, powers, deviations, lengths, shares = map(
-            torch.from_numpy, map(np.array, self.parts(theta))
+        kernel = _VanishingKernel(self._correlation, VanishingParameters(*map(torch.tensor, self.unpack(theta))))
+        return Covariance(kernel.between, kernel.diagonal, kernel.draw)
+
+
+class _VanishingKernel(NamedTuple):
+    """The same kernel at fixed parameters, on `batch x q x (d+k)` tensors."""
+
+    correlation: Correlation
+    at: VanishingParameters[Tensor]
+
+    def split(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The designs, the gains, the errors' standard deviations, and the distances over their lengthscales."""
+        x, h = u.tensor_split([len(self.at.lengthscales)], dim=-1)
+        sizes = torch.where(h > 0, h.clamp_min(TINY_DISTANCE) ** self.at.powers, 0.0)
+        return x, 1 + sizes @ self.at.shares, self.at.stds * sizes, h / self.at.fidelity_lengthscales
+
+    def between(self, a: Tensor, b: Tensor) -> Tensor:
+        x1, gain1, stds1, h1 = self.split(a)
+        x2, gain2, stds2, h2 = self.split(b)
+        R = self.correlation(x1 / self.at.lengthscales, x2 / self.at.lengthscales)
+        R_error = self.correlation(x1 / self.at.error_lengthscales, x2 / self.at.error_lengthscales)
+        errors = sum(
+            outer(stds1[..., j], stds2[..., j]) * MATERN52(h1[..., j, None], h2[..., j, None])
+            for j in range(len(self.at.powers))
         )
-        dim, correlation = self._dim, self._correlation
+        return outer(gain1, gain2) * R + errors * (1 + R_error)
 
-        def split(u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            """The designs, the response's factor, the errors' deviations, and the distances over their ranges."""
-            h = u[..., dim:]
-            sizes = h.clamp_min(1e-12) ** powers * (h > 0)
-            return u[..., :dim], 1 + sizes @ shares, deviations * sizes, h / lengths
+    def diagonal(self, u: Tensor) -> Tensor:
+        _, gain, stds, _ = self.split(u)
+        return gain.square() + 2 * stds.square().sum(-1)
 
-        def between(a: Tensor, b: Tensor) -> Tensor:
-            (x1, f1, e1, h1), (x2, f2, e2, h2) = split(a), split(b)
-            errors = sum(
-                outer(e1[..., j], e2[..., j]) * MATERN52(h1[..., j, None], h2[..., j, None]) for j in range(len(powers))
-            )
-            spatial = 1 + correlation(x1 / error_ranges, x2 / error_ranges)
-            return outer(f1, f2) * correlation(x1 / ranges, x2 / ranges) + errors * spatial
+    def draw(self, shape: torch.Size) -> Callable[[Tensor], Tensor]:
+        response = fourier(*self.correlation.spectrum(len(self.at.lengthscales)), shape)
+        constants = [fourier(*product_spectrum([1]), shape) for _ in self.at.powers]
+        processes = [fourier(*self._error_spectrum(), shape) for _ in self.at.powers]
 
-        def diagonal(u: Tensor) -> Tensor:
-            _, factor, errors, _ = split(u)
-            return factor.square() + 2 * errors.square().sum(-1)
+        def values(u: Tensor) -> Tensor:
+            x, gain, stds, h = self.split(u)
+            total = gain * response(x / self.at.lengthscales)
+            for j, (constant, process) in enumerate(zip(constants, processes, strict=True)):
+                h_j = h[..., j, None]
+                error = constant(h_j) + process(torch.cat([x / self.at.error_lengthscales, h_j], dim=-1))
+                total = total + stds[..., j] * error
+            return total
 
-        def draw(shape: torch.Size) -> Callable[[Tensor], Tensor]:
-            response = fourier(*correlation.spectrum(dim), shape)
-            constants, fields = [fourier(*product_spectrum([1]), shape) for _ in powers], []
-            for _ in powers:
-                (in_space, weights), (in_fidelity, more) = correlation.spectrum(dim), MATERN52.spectrum(1)
-                order = torch.randperm(len(more))
-                fields.append(fourier(torch.cat([in_space, in_fidelity[order]], -1), weights * more[order], shape))
+        return values
 
-            def values(u: Tensor) -> Tensor:
-                x, factor, errors, h = split(u)
-                total = factor * response(x / ranges)
-                for j, (constant, field) in enumerate(zip(constants, fields, strict=True)):
-                    own = h[..., j, None]
-                    total = total + errors[..., j] * (constant(own) + field(torch.cat([x / error_ranges, own], -1)))
-                return total
-
-            return values
-
-        return Covariance(between, diagonal, draw)
+    def _error_spectrum(self) -> tuple[Tensor, Tensor]:
+        """The frequencies and weights of `R_error R_j`."""
+        in_space, space_weights = self.correlation.spectrum(len(self.at.lengthscales))
+        in_fidelity, fidelity_weights = MATERN52.spectrum(1)
+        order = torch.randperm(len(in_fidelity))  # both are oversampled in the same order, and must be independent
+        return torch.cat([in_space, in_fidelity[order]], dim=-1), space_weights * fidelity_weights[order]

@@ -1,8 +1,8 @@
-"""`ContinuousFidelityGP`."""
+"""`ContinuousFidelityGP`: the options, the fidelity columns, the user's units, and the stored state."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,48 +15,22 @@ from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
 from mfbo._hierarchy.observations import Observations, bounding_box, noise_policy, spread
-from mfbo._hierarchy.priors import weak_shape, weak_squares
-from mfbo._kriging.averaging import modes_of, widening
 from mfbo._kriging.correlations import FAMILIES, NAMES
 from mfbo._kriging.dense import held_out
 from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
 from mfbo._kriging.process import Process, Rescaled
-from mfbo._kriging.regression import Prior, expected_variance, training_nugget
-from mfbo._kriging.selection import Selection
 from mfbo.kernels._levels import level_indices
 from mfbo.models._base import MultiFidelityGP
-from mfbo.models._checks import check_finite
-from mfbo.models._continuous.family import CENTRE, Vanishing
-from mfbo.models._continuous.process import Refinement
+from mfbo.models._checks import check_finite, is_column
+from mfbo.models._constants import MAX_JOINT_ROWS
+from mfbo.models._continuous.constants import COLUMN_PRIORS, FIDELITIES_FOR_A_POWER
+from mfbo.models._continuous.estimates import ContinuousEstimates, describe
+from mfbo.models._continuous.family import Vanishing
+from mfbo.models._continuous.fitting import fit, kriging_system
+from mfbo.models._continuous.process import ContinuousProcess
 from mfbo.models._options import NOISES, correlations, one_of
-from mfbo.models._state import State
+from mfbo.models._state import State, StateValues
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
-
-Values = dict[str, Any]
-TOLERANCE, PROBES, DRAWS = 0.03, 32, 16
-
-
-@dataclass(frozen=True)
-class ContinuousEstimates:
-    """A value is the target response plus, for each fidelity column, an error that falls as a power of the distance.
-
-    Attributes:
-        variance, kernel, ranges: Of the target response.
-        error_ranges: The `d` length scales of the errors.
-        powers: The rate for each column: 2 for a method of second order, if the column is a mesh size.
-        deviations: Each error's standard deviation at the furthest fidelity seen, apart from `shares`.
-        shares: The share of the target response's own variation that each error adds there.
-        noise: The fitted noise variance.
-    """
-
-    variance: float
-    kernel: str
-    ranges: Tensor
-    error_ranges: Tensor
-    powers: Tensor
-    deviations: Tensor
-    shares: Tensor
-    noise: float
 
 
 class ContinuousFidelityGP(MultiFidelityGP):
@@ -79,8 +53,7 @@ class ContinuousFidelityGP(MultiFidelityGP):
             not given.
     """
 
-    _max_rows = 5000
-    _counts_levels = False
+    _max_rows = MAX_JOINT_ROWS
 
     def __init__(
         self,
@@ -97,27 +70,32 @@ class ContinuousFidelityGP(MultiFidelityGP):
         kernel: str = "auto",
         noise: str = "auto",
     ) -> None:
-        named = [*(data_fidelities or ()), *([] if iteration_fidelity is None else [iteration_fidelity])]
-        columns, options = named or [fidelity_feature], {"target": target, "kernel": kernel, "noise": noise}
+        columns = list(data_fidelities or ())
+        if iteration_fidelity is not None:
+            columns.append(iteration_fidelity)
+        columns = columns or [fidelity_feature]
+        options = {"target": target, "kernel": kernel, "noise": noise}
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, columns[0], options)
         width = train_X.shape[-1]
-        self._columns = [
-            column % width for column in columns if isinstance(column, int | np.integer) and -width <= column < width
-        ]
+        self._columns = [column % width for column in columns if is_column(column, width)]
         if not len(columns) == len(set(self._columns)) <= min(2, width - 1):
             raise ValueError(f"The fidelities must be one or two of the {width} columns, and not all; got {columns}.")
+        self._options["data_fidelities"] = self._columns
+        self._design_columns = [column for column in range(width) if column not in self._columns]
+        self._dim = len(self._design_columns)
         targets = np.atleast_1d(np.asarray(target, dtype=float))
         if targets.shape not in ((1,), (len(columns),)) or not np.isfinite(targets).all():
             raise ValueError(f"`target` must be a finite number, or one for each fidelity column, got {target!r}.")
-        options["data_fidelities"], self._targets = self._columns, np.resize(targets, len(columns)).tolist()
-        self._design_columns = [column for column in range(width) if column not in self._columns]
-        self._correlations, self._noise = correlations(kernel), one_of("noise", noise, NOISES)
-        dim = len(self._design_columns)
+        self._targets = np.resize(targets, len(columns)).tolist()
+        self._correlations = correlations(kernel)
+        self._noise = one_of("noise", noise, NOISES)
+        if noise == "auto" and train_Yvar is not None:
+            self._noise = "none"
         self.state = State(
             **dict.fromkeys(("offset", "scale", "family", "noise", "variance"), ()),
-            **dict.fromkeys(("centre", "width"), (dim,)),
-            reach=(len(columns),),
-            theta=(2 * dim + len(CENTRE) * len(columns),),
+            **dict.fromkeys(("centre", "width"), (self._dim,)),
+            reach=(len(columns),),  # the distance of the furthest row from each target
+            theta=(2 * self._dim + len(COLUMN_PRIORS) * len(columns),),
         )
 
     @classmethod
@@ -140,74 +118,66 @@ class ContinuousFidelityGP(MultiFidelityGP):
         return column
 
     def _points(self, X: Tensor, training: bool = False) -> tuple[Tensor, Tensor]:
-        """A second fidelity goes after the designs."""
+        """A process has one fidelity `s`, so a second one goes into `x`, after the designs."""
         x, s = super()._points(X, training)
-        if x.shape[-1] not in (len(self._design_columns), X.shape[-1] - 1):
+        if x.shape[-1] not in (self._dim, X.shape[-1] - 1):
             raise UnsupportedError("This model takes no `input_transform` that adds or drops columns.")
         if len(self._columns) == 1:
             return x, s
-        x = x[..., self._design_columns] if x.shape[-1] > len(self._design_columns) else x
-        second = X[..., self._columns[1], None].to(x)
-        return torch.cat([x, second.repeat_interleave(x.shape[-2] // max(X.shape[-2], 1), dim=-2)], dim=-1), s
+        if x.shape[-1] > self._dim:  # only the last column has been dropped
+            x = x[..., self._design_columns]
+        copies = x.shape[-2] // max(X.shape[-2], 1)  # of each row, by an input transform
+        second = X[..., self._columns[1], None].to(x).repeat_interleave(copies, dim=-2)
+        return torch.cat([x, second], dim=-1), s
 
     def _distances(self, x: Tensor, s: Tensor) -> Tensor:
         """From the target, `batch x q x k`."""
-        fidelities = torch.cat([s.unsqueeze(-1), x[..., len(self._design_columns) :]], dim=-1)
+        fidelities = torch.cat([s.unsqueeze(-1), x[..., self._dim :]], dim=-1)
         return (fidelities - fidelities.new_tensor(self._targets)).abs()
 
-    def _features(self, v: Values, x: Tensor, s: Tensor) -> Tensor:
-        designs = (x[..., : len(v["width"])] - torch.from_numpy(v["centre"])) / torch.from_numpy(v["width"])
-        return torch.cat([designs, self._distances(x, s) / torch.from_numpy(v["reach"])], dim=-1)
+    def _features(self, units: StateValues, x: Tensor, s: Tensor) -> Tensor:
+        """The kernel's `batch x q x (d+k)` inputs."""
+        designs = (x[..., : self._dim] - torch.from_numpy(units["centre"])) / torch.from_numpy(units["width"])
+        return torch.cat([designs, self._distances(x, s) / torch.from_numpy(units["reach"])], dim=-1)
 
-    def _system(self, data: Observations, v: Values) -> KrigingSystem:
-        u, count = self._features(v, torch.from_numpy(data.x), torch.from_numpy(data.s)).numpy(), len(data)
-        y, known = (data.y - v["offset"]) / v["scale"], data.noise / v["scale"] ** 2
-        prior = Prior(np.zeros(1), np.zeros((1, 1)), weak_shape(count), weak_squares(count) / 2)
-        return KrigingSystem(
-            u, y, np.ones((count, 1)), np.zeros((count, 0)), None, known, prior, 10 * training_nugget(None, count)
-        )
-
-    def _choose(self, data: Observations, search: bool) -> Values:
-        """The state after a fit, or at starting values."""
-        (centre, width), dim = bounding_box(data.x[:, : len(self._design_columns)]), len(self._design_columns)
-        reach = self._distances(torch.from_numpy(data.x), torch.from_numpy(data.s)).amax(0).numpy()
-        v: Values = {"centre": centre, "width": width, "reach": np.where(reach > 0, reach, 1.0)}
-        v |= {"offset": data.y.mean(), "scale": spread(data.y) or abs(data.y[0]) or 1.0}
-        system, option = (
-            self._system(data, v),
-            "none" if self._noise == "auto" and self._Yvar is not None else self._noise,
-        )
-        noise = noise_policy(option, replace(data, x=system.u))  # type: ignore[arg-type]
-        families = [Vanishing(each, dim, len(self._columns)) for each in self._correlations]
-        selection = Selection(families, noise, "restricted", TOLERANCE)
-        hyper, fits = selection.fit(system) if search else (selection.guess(system), [])
-        degrees = system.degrees(hyper)
-        variance = hyper.variance * float(expected_variance(degrees, 2 * degrees))
-        if rivals := [each for each, _ in fits if (each.noise > 0) == (hyper.noise > 0)]:
-            # The doubt about the parameters is judged at the target, between the designs.
-            probes = system.u[np.random.default_rng(0).permutation(len(data))[:PROBES]]
-            probes = 0.7 * probes + 0.3 * np.roll(probes, 1, axis=0)
-            probes[:, dim:] = 0
-            variance *= widening(system, hyper, modes_of(system, rivals), probes, np.ones((len(probes), 1)), DRAWS)
-        noise_share = hyper.noise * hyper.variance / variance
-        return v | {
-            "family": NAMES.index(hyper.family.name),
-            "theta": hyper.theta,
-            "noise": noise_share,
-            "variance": variance,
+    def _units(self, data: Observations) -> StateValues:
+        centre, width = bounding_box(data.x[:, : self._dim])
+        reach = self._distances(*_tensors(data)).amax(0).numpy()
+        return {
+            "centre": centre,
+            "width": width,
+            "reach": np.where(reach > 0, reach, 1.0),
+            "offset": data.y.mean(),
+            "scale": spread(data.y) or abs(data.y[0]) or 1.0,
         }
 
-    def _solve(self, data: Observations) -> tuple[Refinement, Vanishing, Values]:
-        v = self.state.read() or self._choose(data, search=False)
-        family = Vanishing(FAMILIES[int(v["family"])], len(v["width"]), len(self._columns))
-        hyper = Hyperparameters(family, v["theta"], v["noise"], v["variance"], np.zeros(0))
-        points = torch.from_numpy(data.x), torch.from_numpy(data.s)
-        return Refinement(self._system(data, v), hyper, *points, partial(self._features, v)), family, v
+    def _system(self, data: Observations, units: StateValues) -> KrigingSystem:
+        u = self._features(units, *_tensors(data)).numpy()
+        return kriging_system(u, (data.y - units["offset"]) / units["scale"], data.noise / units["scale"] ** 2)
+
+    def _choose(self, data: Observations, search: bool) -> StateValues:
+        """The state after a fit; without `search`, at starting values."""
+        units = self._units(data)
+        system = self._system(data, units)
+        families = [Vanishing(each, self._dim, len(self._columns)) for each in self._correlations]
+        noise = noise_policy(self._noise, replace(data, x=system.u))
+        hyper = fit(system, families, noise, self._dim, search)
+        family = NAMES.index(hyper.family.name)
+        return units | {"family": family, "theta": hyper.theta, "noise": hyper.noise, "variance": hyper.variance}
+
+    def _family(self, state: StateValues) -> Vanishing:
+        return Vanishing(FAMILIES[int(state["family"])], self._dim, len(self._columns))
+
+    def _solve(self, data: Observations) -> tuple[ContinuousProcess, StateValues]:
+        """The posterior in standardised units, and the state that it was built from."""
+        state = self.state.read() or self._choose(data, search=False)
+        hyper = Hyperparameters(self._family(state), state["theta"], state["noise"], state["variance"], np.zeros(0))
+        process = ContinuousProcess(self._system(data, state), hyper, *_tensors(data), partial(self._features, state))
+        return process, state
 
     def _warn_of_few_fidelities(self, data: Observations) -> None:
-        distances = self._distances(torch.from_numpy(data.x), torch.from_numpy(data.s))
-        for column, each in zip(self._columns, distances.T, strict=True):
-            if each.min() > 0 and len(each.unique()) < 3:
+        for column, distances in zip(self._columns, self._distances(*_tensors(data)).T, strict=True):
+            if distances.min() > 0 and len(distances.unique()) < FIDELITIES_FOR_A_POWER:
                 warnings.warn(
                     f"Column {column} has fewer than three fidelities, and none is the target. The rate of convergence "
                     "is then a guess, and so are predictions at the target. Add runs at another fidelity.",
@@ -215,43 +185,34 @@ class ContinuousFidelityGP(MultiFidelityGP):
                 )
 
     def _estimate(self, data: Observations) -> Process:
-        if not self._counts_levels:
-            self._warn_of_few_fidelities(data)
+        self._warn_of_few_fidelities(data)
         self.state.store(self._choose(data, search=True))
         return self._build(data)
 
     def _build(self, data: Observations) -> Process:
-        process, _, v = self._solve(data)
-        return Rescaled(process, *torch.tensor([[v["offset"]], [v["scale"]]], dtype=torch.float64))
+        process, state = self._solve(data)
+        return Rescaled(process, self._X.new_tensor([state["offset"]]), self._X.new_tensor([state["scale"]]))
 
     def estimates(self) -> ContinuousEstimates:
         """The fitted parameters, in the user's units."""
-        _, family, v = self._solve(self._observations()[0])
-        ranges, error_ranges, powers, deviations, _, shares = family.parts(v["theta"])
-        variance = v["variance"] * v["scale"] ** 2
+        _, state = self._solve(self._observations()[0])
+        family = self._family(state)
+        parameters = family.unpack(state["theta"])
+        variance = state["variance"] * state["scale"] ** 2
         return ContinuousEstimates(
             variance=variance,
             kernel=family.name,
-            ranges=torch.tensor(ranges * v["width"]),
-            error_ranges=torch.tensor(error_ranges * v["width"]),
-            powers=torch.tensor(powers),
-            deviations=torch.tensor(deviations * np.sqrt(2 * variance)),
-            shares=torch.tensor(shares),
-            noise=v["noise"] * variance,
+            ranges=torch.tensor(parameters.lengthscales * state["width"]),
+            error_ranges=torch.tensor(parameters.error_lengthscales * state["width"]),
+            powers=torch.tensor(parameters.powers),
+            deviations=torch.tensor(parameters.stds * np.sqrt(2 * variance)),  # of a constant plus a process
+            shares=torch.tensor(parameters.shares),
+            noise=state["noise"] * variance,
         )
 
     def summary(self) -> str:
         """`estimates()` as text."""
-        each = self.estimates()
-        ranges = ", ".join(f"{value:.3g}" for value in each.ranges.tolist())
-        lines = [f"target response: deviation {each.variance**0.5:.4g}, {each.kernel} kernel, ranges {ranges}"]
-        for (column, target), power, deviation in zip(
-            self.target_fidelities.items(), each.powers, each.deviations, strict=True
-        ):
-            lines.append(
-                f"column {column}: an error of up to {deviation:.3g} vanishes at {target:g}, with order {power:.2f}"
-            )
-        return "\n".join([*lines, f"noise: deviation {each.noise**0.5:.3g}"])
+        return describe(self.estimates(), self.target_fidelities)
 
     def cross_validate(self, folds: Folds = None, *, seed: int = 0) -> CrossValidation:
         """Predict each row, at its own fidelity, from the others; in closed form at the fitted covariance.
@@ -261,22 +222,24 @@ class ContinuousFidelityGP(MultiFidelityGP):
             seed: Draws the random folds.
         """
         data, rows = self._observations()
-        (process, _, v), parts = self._solve(data), make_folds(folds, rows, seed, "distinct rows")
-        (errors, variances), held = np.hstack(held_out(process.regression, parts)), np.concatenate(parts)
-        return report(rows[held], data.y[held], errors * v["scale"], variances * v["variance"] * v["scale"] ** 2)
+        parts = make_folds(folds, rows, seed, "distinct rows")
+        process, state = self._solve(data)
+        errors, variances = np.hstack(held_out(process.regression, parts))
+        held = np.concatenate(parts)
+        scale = state["scale"]
+        return report(rows[held], data.y[held], errors * scale, variances * state["variance"] * scale**2)
 
 
 class LadderGP(ContinuousFidelityGP):
-    """A campaign's model. Its fidelity column counts the levels, each of which has a `distance` from perfection."""
-
-    _counts_levels = True
+    """A campaign's model. Its fidelity column counts the levels, which lie at `distances` from perfection."""
 
     def __init__(
         self, train_X: Tensor, train_Y: Tensor, *arguments: Any, distances: Sequence[float], **options: Any
     ) -> None:
         options["target"] = 0.0
         super().__init__(train_X, train_Y, *arguments, **options)
-        self._options["distances"], self._ladder = list(distances), torch.tensor(distances, dtype=torch.float64)
+        self._options["distances"] = list(distances)
+        self._ladder = torch.tensor(distances, dtype=torch.float64)
         self.levels = torch.arange(len(distances), dtype=torch.float64)
 
     @property
@@ -285,3 +248,10 @@ class LadderGP(ContinuousFidelityGP):
 
     def _fidelities(self, column: Tensor) -> Tensor:
         return self._ladder[level_indices(column, self.levels)]
+
+    def _warn_of_few_fidelities(self, data: Observations) -> None:
+        """A campaign predicts its top level and not the limit, so it needs no rate."""
+
+
+def _tensors(data: Observations) -> tuple[Tensor, Tensor]:
+    return torch.from_numpy(data.x), torch.from_numpy(data.s)

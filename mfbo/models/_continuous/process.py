@@ -11,10 +11,11 @@ from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
 from mfbo._kriging.paths import Field
 from mfbo._kriging.process import Kriging
 from mfbo._kriging.regression import later_nugget
+from mfbo.models._continuous.constants import NUGGET_FACTOR
 
 
-class Refinement(Dense):
-    """Standardised outputs. `features` maps designs and fidelities to the family's inputs."""
+class ContinuousProcess(Dense):
+    """Standardised outputs. `features` maps designs and fidelities to the kernel's inputs `u`."""
 
     def __init__(
         self,
@@ -24,9 +25,12 @@ class Refinement(Dense):
         s: Tensor,
         features: Callable[[Tensor, Tensor], Tensor],
     ) -> None:
-        self.x, self.s, self._features, self._variance = x, s, features, hyper.variance
+        self.x, self.s = x, s
+        self._features = features
+        self._variance = hyper.variance
+        self._kernel = hyper.family.at(hyper.theta)
         self.regression = system.solve(hyper.family.matrix(system.u, hyper.theta)[0], hyper)
-        self.kriging, self._kernel = Kriging.of(self.regression, hyper.variance), hyper.family.at(hyper.theta)
+        self.kriging = Kriging.of(self.regression, hyper.variance)
         self.jitter = torch.from_numpy((hyper.noise + system.nugget) * hyper.variance + system.known)
         self._noise = hyper.noise * hyper.variance + float(np.mean(system.known))
 
@@ -43,7 +47,7 @@ class Refinement(Dense):
         return torch.full_like(s, self._noise)
 
     def nugget(self, x: Tensor, s: Tensor) -> Tensor:
-        return later_nugget(None, 10 * len(self.x), self.diagonal(x, s))
+        return later_nugget(None, NUGGET_FACTOR * len(self.x), self.diagonal(x, s))
 
     def field(self, shape: torch.Size) -> Field:
         values = self._kernel.draw(shape)
