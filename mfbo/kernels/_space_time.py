@@ -1,4 +1,8 @@
-"""The covariances of a solver's response over designs and time (Picheny and Ginsbourger, section 4)."""
+"""The covariances of a solver's response over designs and time (Picheny and Ginsbourger, section 4).
+
+A run's value at the design `x` and the time `t` is the converged response plus an independent error that dies away. The
+functions take times and parameters that broadcast against each other. Kernels take `batch_shape x n x (d+1)` inputs.
+"""
 
 import math
 from typing import Any
@@ -14,37 +18,41 @@ CONVERGED = 1e30
 """Any time from here on, infinity included, stands for the converged response."""
 
 
-def deviation(t: Tensor, sigma: Any, alpha: Any, power: Any, floor: Any) -> Tensor:
-    """The error's standard deviation, `sigma exp(-(alpha t)^power) + floor`."""
+def error_std(t: Tensor, sigma: Any, alpha: Any, power: Any, floor: Any) -> Tensor:
+    """`sigma exp(-(alpha t)^power) + floor`, and zero once converged."""
+    # The clamps keep the gradients finite at both ends of time, and the std's square above underflow.
     exponent = (alpha * t.clamp_max(CONVERGED)).clamp(1e-12, 1e12) ** power
-    return (sigma * torch.exp(-exponent.clamp_max(60.0)) + floor) * (t < CONVERGED)
+    return torch.where(t < CONVERGED, sigma * torch.exp(-exponent.clamp_max(60.0)) + floor, 0.0)
 
 
 def time_correlation(t1: Tensor, t2: Tensor, zeta: Any, eta: Any) -> Tensor:
-    """Matérn 5/2 between `a(t) = 1 / (zeta + eta t)` at two times, so that oscillations slow down."""
+    """Matérn 5/2 between `1 / (zeta + eta t)` at two times, so that oscillations slow down."""
     first, second = (1 / (zeta + eta * t.clamp_max(CONVERGED)) for t in (t1, t2))
-    return matern52((ROOT5 * (first - second).abs()).clamp_max(100.0))
+    return matern52((ROOT5 * (first - second).abs()).clamp_max(100.0))  # further on it would underflow
 
 
-def sampling_error(t1: Tensor, t2: Tensor) -> Tensor:
-    """The covariance of the running means of `t1` and `t2` draws of unit variance."""
+def running_mean_covariance(t1: Tensor, t2: Tensor) -> Tensor:
+    """Of the means of the first `t1` and the first `t2` draws of unit variance."""
     longer = torch.maximum(t1, t2)
-    return (longer < CONVERGED) / longer.clamp_max(CONVERGED)
+    return torch.where(longer < CONVERGED, 1 / longer, 0.0)
 
 
 def same_design(x1: Tensor, x2: Tensor) -> Tensor:
+    """`batch_shape x n x m` booleans, from `batch_shape x n x d` and `batch_shape x m x d` designs."""
     return torch.cdist(x1.detach(), x2.detach(), p=math.inf) == 0
 
 
 def check_times(t: Tensor, name: str, positive: bool = False) -> None:
-    valid = t > 0 if positive else t >= 0
-    if not valid.all():
-        row = int((~valid).nonzero()[0, -1]) if t.dim() else 0
+    is_invalid = ~(t > 0 if positive else t >= 0)  # so is NaN
+    if is_invalid.any():
+        row = int(is_invalid.nonzero()[0, -1])
         remedy = "Give numbers of samples above zero." if positive else "Count time from zero, at the start of the run."
-        raise ValueError(f"`{name}` has the time {float(t.detach()[~valid][0]):g} in row {row}. {remedy}")
+        raise ValueError(f"`{name}` has the time {float(t.detach()[is_invalid][0]):g} in row {row}. {remedy}")
 
 
 class _TimeKernel(OutputKernel):
+    """It holds each `positive` number as the parameter `log_<name>`, which is None if the number is."""
+
     base_kernel: Kernel
     error_kernel: Kernel
 
@@ -62,17 +70,25 @@ class _TimeKernel(OutputKernel):
                 raise ValueError(f"`{name}` must be a positive number, got {value!r}.")
 
     def _value(self, name: str, diag: bool, absent: float = math.nan) -> Any:
-        """It broadcasts against the kernel's result."""
+        """A parameter, in a shape that broadcasts against the kernel's result."""
         parameter = getattr(self, f"log_{name}")
-        return absent if parameter is None else parameter.exp().view(*parameter.shape, *[1] * (1 if diag else 2))
+        if parameter is None:
+            return absent
+        return parameter.exp()[..., None] if diag else parameter.exp()[..., None, None]
+
+    def _split(self, x: Tensor, name: str, positive: bool = False) -> tuple[Tensor, Tensor]:
+        """The designs, and the checked times."""
+        designs, times = split(x, self.fidelity_feature)
+        check_times(times, name, positive)
+        return designs, times
 
 
 class SpaceTimeKernel(_TimeKernel):
     """`k_F(x, x') + s(t) s(t') r_x(x, x') r_t(a(t), a(t'))`, on inputs with a time column.
 
     Here `s(t) = sigma exp(-(alpha t)^power) + floor`, `a(t) = 1 / (zeta + eta t)`, and `r_t` is Matérn 5/2 of unit
-    range. An infinite time is the converged response. The numbers are starting values, which suit times up to about
-    one; their logarithms are the parameters `log_sigma`, `log_alpha` and so on.
+    lengthscale. An infinite time is the converged response. The numbers are starting values, which suit times up to
+    about one; their logarithms are the parameters `log_sigma`, `log_alpha` and so on.
 
     Args:
         base_kernel: `k_F`, over the design columns.
@@ -99,14 +115,16 @@ class SpaceTimeKernel(_TimeKernel):
         super().__init__({"base_kernel": base_kernel, "error_kernel": error_kernel}, fidelity_feature, **starts)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        (a, t1), (b, t2) = split(x1, self.fidelity_feature), split(x2, self.fidelity_feature)
-        check_times(t1, "x1")
-        check_times(t2, "x2")
+        designs1, t1 = self._split(x1, "x1")
+        designs2, t2 = self._split(x2, "x2")
         t1, t2 = paired(t1, t2, diag)
         sigma, alpha, zeta, eta = (self._value(name, diag) for name in ("sigma", "alpha", "zeta", "eta"))
-        shape = (sigma, alpha, self._value("power", diag, 1.0), self._value("floor", diag, 0.0))
-        time = deviation(t1, *shape) * deviation(t2, *shape) * time_correlation(t1, t2, zeta, eta)
-        return self.base_kernel(a, b, diag=diag).to_dense() + time * self.error_kernel(a, b, diag=diag).to_dense()
+        power = self._value("power", diag, absent=1.0)
+        floor = self._value("floor", diag, absent=0.0)
+        std1, std2 = (error_std(t, sigma, alpha, power, floor) for t in (t1, t2))
+        across_times = std1 * std2 * time_correlation(t1, t2, zeta, eta)
+        across_designs = self.error_kernel(designs1, designs2, diag=diag).to_dense()
+        return self.base_kernel(designs1, designs2, diag=diag).to_dense() + across_times * across_designs
 
 
 class MonteCarloKernel(_TimeKernel):
@@ -122,9 +140,8 @@ class MonteCarloKernel(_TimeKernel):
         super().__init__({"base_kernel": base_kernel}, fidelity_feature, variance=variance)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        (a, t1), (b, t2) = split(x1, self.fidelity_feature), split(x2, self.fidelity_feature)
-        check_times(t1, "x1", positive=True)
-        check_times(t2, "x2", positive=True)
-        same = (a == b).all(-1) if diag else same_design(a, b)
-        error = self._value("variance", diag) * sampling_error(*paired(t1, t2, diag))
-        return self.base_kernel(a, b, diag=diag).to_dense() + same * error
+        designs1, t1 = self._split(x1, "x1", positive=True)
+        designs2, t2 = self._split(x2, "x2", positive=True)
+        same_run = (designs1 == designs2).all(-1) if diag else same_design(designs1, designs2)
+        error = self._value("variance", diag) * running_mean_covariance(*paired(t1, t2, diag))
+        return self.base_kernel(designs1, designs2, diag=diag).to_dense() + torch.where(same_run, error, 0.0)

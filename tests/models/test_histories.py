@@ -7,9 +7,9 @@ from scipy.stats import spearmanr
 
 import mfbo
 from mfbo.models import SpaceTimeGP
+from mfbo.models._space_time.forecasting.shapes import forecast_from_shapes
+from mfbo.models._space_time.forecasting.system import PRIOR_SIZES, ForecastParameters
 from mfbo.models._space_time.model import forecasts_of
-from mfbo.models._space_time.outlook_system import CENTRE, Sizes
-from mfbo.models._space_time.shapes import outlooks
 from tests.helpers import at, correlation, finite_differences, histories, moments, rmse
 
 X = np.random.default_rng(0).random((40, 4))
@@ -56,11 +56,11 @@ def test_curves_that_fall_late_or_diverge_are_ranked_better_than_by_their_last_v
 
 def test_one_history_tells_a_trend_from_noise_and_forgets_its_start():
     t, noise = T[:60], np.random.default_rng(0).normal(size=(30, 60))
-    trend = outlooks([(t, 2 + np.exp(-t / 25) + 50 * (t < 8))], 1e9)
+    trend = forecast_from_shapes([(t, 2 + np.exp(-t / 25) + 50 * (t < 8))], 1e9)
     assert abs(trend.forecast[0] - 2) < np.exp(-60 / 25) / 2
-    noisy = outlooks([(t, 2 + each) for each in noise], 1e9)
+    noisy = forecast_from_shapes([(t, 2 + each) for each in noise], 1e9)
     assert rmse(noisy.forecast, 2) < 0.5  # the last value is 1 off, and the best possible 0.13
-    assert np.mean(np.abs(noisy.forecast - 2) < 2 * noisy.doubt) >= 0.85
+    assert np.mean(np.abs(noisy.forecast - 2) < 2 * noisy.std) >= 0.85
 
 
 def test_the_long_runs_show_how_far_to_trust_an_extrapolation():
@@ -78,12 +78,12 @@ def model():
 
 
 def test_the_posterior_of_the_forecasts_equals_the_dense_one(model):
-    method, v = model._method(*model._observations()), model.state.read()
+    method, v = model._current_model(), model.state.read()
     system, (response, peculiar, shared, _) = method.system(v), np.exp(2 * v["sizes"][:4])
     new = np.random.default_rng(1).random((3, 2))
-    u, n = np.vstack([system.u[system.run], (new - v["centre"]) / v["width"]]), len(system.y)
-    amplitude, times = np.r_[system.typical * ~system.final, 0, 0, 0], np.r_[system.log_times, 0, 0, 0][:, None]
-    apart = response * peculiar + np.exp(2 * v["sizes"][4:]) @ system.oddities
+    u, n = np.vstack([system.designs[system.run], (new - v["centre"]) / v["width"]]), len(system.y)
+    amplitude, times = np.r_[system.amplitude, 0, 0, 0], np.r_[system.log_times, 0, 0, 0][:, None]
+    apart = response * peculiar + np.exp(2 * v["sizes"][4:]) @ system.outlier_scores
     apart = np.r_[apart[system.run], [np.sort(apart)[7]] * 3]
     errors = (0.3 + 0.7 * correlation("matern52", u, u, 0.6 * np.exp(v["theta"]))) * np.outer(amplitude, amplitude)
     K = response * correlation("matern52", u, u, np.exp(v["theta"])) + apart * (u[:, None] == u).all(-1)
@@ -98,13 +98,13 @@ def test_the_posterior_of_the_forecasts_equals_the_dense_one(model):
 
 
 def test_the_gradient_of_the_forecasts_loss_matches_finite_differences(model):
-    method = model._method(*model._observations())
+    method = model._current_model()
     system, family = method.system(model.state.read()), method._families()[0]
 
     def evaluate(point):
-        return system.evaluate(Sizes(family, point[:2], point[2:]))[1:]
+        return system.evaluate(ForecastParameters(family, point[:2], point[2:]))[1:]
 
-    point = np.r_[family.start - 1, CENTRE + 0.3]
+    point = np.r_[family.start - 1, PRIOR_SIZES + 0.3]
     differences = finite_differences(lambda p: evaluate(p)[0], point, 1e-4)
     np.testing.assert_allclose(evaluate(point)[1], differences, rtol=1e-3, atol=1e-3)
 

@@ -4,7 +4,7 @@ import torch
 from botorch.exceptions import InputDataError
 
 from mfbo.models import SpaceTimeGP
-from mfbo.models._space_time.system import Hyper, starting_point
+from mfbo.models._space_time.picheny.system import PichenyParameters
 from mfbo.problems import Duct
 from tests.helpers import at, condition, correlation, finite_differences, histories, moments
 
@@ -61,15 +61,14 @@ def test_the_posterior_equals_the_dense_one(options):
 @pytest.mark.parametrize("options", [{"floor": True}, {"error": "monte-carlo"}])
 def test_the_gradient_matches_finite_differences(options):
     model = ragged(**options)
-    method = model._method(*model._observations())
-    solution, state = model._solve(method)
-    process = solution.process
-    system, start = method.system(state), starting_point(process.hyper.family, process.clock.centre)
+    inner = model._current_model()
+    state = inner.estimate(search=False)
+    system, family = inner.system(state), inner._families()[0]
 
     def evaluate(point):
-        return system.evaluate(Hyper(start.family, *np.split(point, [2, 5])))[1:]
+        return system.evaluate(PichenyParameters.unpack(family, point))[1:]
 
-    point = np.r_[start.theta - 1, start.space, start.phi] + 0.1
+    point = np.r_[state["theta"] - 1, state["space"], state["phi"]] + 0.1
     np.testing.assert_allclose(
         evaluate(point)[1], finite_differences(lambda p: evaluate(p)[0], point, 1e-5), rtol=1e-3, atol=1e-3
     )
@@ -131,8 +130,8 @@ def test_each_runs_noise_is_measured_and_a_smooth_history_has_none(even):
 
     def measured(values, **options):
         model = SpaceTimeGP.from_histories(x, values, times=times, forecast=False, **options)
-        runs = model._method(*model._observations()).runs
-        return runs.data.noise[runs.lasts][np.argsort(runs.rows[runs.lasts])] ** 0.5
+        runs = model._current_model().histories
+        return runs.data.noise[runs.lasts][np.argsort(runs.training_rows[runs.lasts])] ** 0.5
 
     noise = deviations[:, None] * rng.normal(size=smooth.shape)
     np.testing.assert_allclose(measured(smooth + noise), noise[:, len(times) // 2 :].std(1), rtol=0.25)

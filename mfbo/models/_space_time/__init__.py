@@ -1,1 +1,1 @@
-"""The space-time model of partial convergence."""
+"""`SpaceTimeGP`, which is one of two models of unfinished runs: `picheny` or `forecasting`. `choice` says which."""

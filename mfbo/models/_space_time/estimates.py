@@ -11,7 +11,7 @@ class SpaceTimeEstimates:
 
     Attributes:
         mean, variance, kernel, ranges: Of the converged response.
-        error_ranges: The `d` length scales of the error's Matérn 5/2 correlation `r` across designs.
+        error_ranges: The `d` lengthscales of the error's Matérn 5/2 correlation `r` across designs.
         common: The share of the error that all designs have in common: `r_x = common + (1 - common) r`.
         time: `SpaceTimeKernel`'s `sigma`, `alpha`, `power`, `floor`, `zeta` and `eta`, and the `nugget` as a share of
             the error's variance. For a Monte Carlo error, `MonteCarloKernel`'s `variance`; the two above are unused.
@@ -22,8 +22,9 @@ class SpaceTimeEstimates:
         times: The time at which each of those is used: infinity for the last value of a converged run.
         noise: The variance on the diagonal at each: known noise, the nuggets, and a restless run's excess movement; or
             the variance of the run's own forecast.
-        trust: The share of each run's own extrapolation that is believed; None if no shapes were read. With them,
-            `time` describes how runs approach their forecasts, and has no part in the target's posterior.
+        trust: The share of each run's own extrapolation that is believed; None in Picheny and Ginsbourger's
+            model. In the forecasting one, `time` describes how runs approach their forecasts, and has no part in the
+            target's posterior.
     """
 
     mean: float
@@ -42,19 +43,21 @@ class SpaceTimeEstimates:
     trust: float | None = None
 
 
-def describe(each: SpaceTimeEstimates) -> str:
-    def row(values: Tensor) -> str:
+def describe(estimates: SpaceTimeEstimates) -> str:
+    def listed(values: Tensor) -> str:
         return ", ".join(f"{value:.3g}" for value in values.tolist())
 
     lines = [
-        f"{len(each.designs)} runs, {int(each.converged.sum())} converged; {len(each.rows)} rows used; "
-        f"{'two-stage' if each.two_stage else 'joint'} fit",
-        f"  response mean {each.mean:.5g}, variance {each.variance:.4g}",
-        f"           {each.kernel} kernel, ranges {row(each.ranges)}",
-        f"  time     {', '.join(f'{name} {value:.3g}' for name, value in each.time.items())}",
+        f"{len(estimates.designs)} runs, {int(estimates.converged.sum())} converged; {len(estimates.rows)} rows used; "
+        f"{'two-stage' if estimates.two_stage else 'joint'} fit",
+        f"  response mean {estimates.mean:.5g}, variance {estimates.variance:.4g}",
+        f"           {estimates.kernel} kernel, ranges {listed(estimates.ranges)}",
+        f"  time     {', '.join(f'{name} {value:.3g}' for name, value in estimates.time.items())}",
     ]
-    if "sigma" in each.time:
-        lines.append(f"  error    {each.common:.0%} common to all designs, ranges {row(each.error_ranges)}")
-    if each.trust is not None:
-        lines.append(f"  shapes   {each.trust:.0%} of each run's own extrapolation is believed")
+    if "sigma" in estimates.time:
+        lines.append(
+            f"  error    {estimates.common:.0%} common to all designs, ranges {listed(estimates.error_ranges)}"
+        )
+    if estimates.trust is not None:
+        lines.append(f"  shapes   {estimates.trust:.0%} of each run's own extrapolation is believed")
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""`SpaceTimeGP`."""
+"""`SpaceTimeGP`: BoTorch's model contract, on top of whichever `HistoryModel` is chosen."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -19,12 +19,14 @@ from mfbo.kernels._space_time import CONVERGED, check_times
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._checks import MAX_ROWS, check_tensor
 from mfbo.models._options import correlations, number, one_of
-from mfbo.models._space_time import planner
-from mfbo.models._space_time.clock import SIZE
+from mfbo.models._space_time import constants, planner
+from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution, StateValues
+from mfbo.models._space_time.choice import choose_model, picheny_options
 from mfbo.models._space_time.estimates import SpaceTimeEstimates, describe
-from mfbo.models._space_time.histories import Runs, flatten
-from mfbo.models._space_time.methods import Forecasting, Method, Options, Parametric, Solution, Values
-from mfbo.models._space_time.readings import have_shapes
+from mfbo.models._space_time.forecasting.model import ForecastingModel
+from mfbo.models._space_time.histories import Histories, flatten
+from mfbo.models._space_time.picheny.model import PichenyModel
+from mfbo.models._space_time.time_covariance import PHI_SIZE
 from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 
@@ -32,10 +34,19 @@ from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 class SpaceTimeGP(MultiFidelityGP):
     """A solver's response over designs and time: the converged response plus an error that dies away.
 
-    Give whole histories, of any lengths; rows with the same design are one run. Each run's trend, ringing and
-    noise say where it is heading, and the longer runs show how far to trust that. Times may come in any order,
-    and values at a repeated time are averaged.
-    `posterior` takes any time from zero on, and infinity for the converged response.
+    Give whole histories, of any lengths; rows with the same design are one run. Times may come in any order, and values
+    at a repeated time are averaged. `posterior` takes any time from zero on, and infinity for the converged response.
+
+    It is one of two models, and `summary()` says which and why. In the *forecasting model*, each run's trend, ringing
+    and noise say where it is heading, and the longer runs show how far to trust that. *Picheny and Ginsbourger's model*
+    has one error process for all runs, and takes a run that looks flat as converged. The first rule that applies
+    chooses at each `fit`, and the choice holds until the next:
+
+    1. `forecast=True` takes the forecasting model, and `forecast=False` Picheny and Ginsbourger's.
+    2. An option that only theirs has takes theirs: `error="monte-carlo"`, `floor=True`, `noise="none"`, `reduce=False`,
+       `reduce="last-three"`, or any `power`.
+    3. The forecasting model is taken if a typical run has more than five values, and otherwise theirs. That is the
+       median of the runs that stop before the longest, or of all if none does.
 
     Args:
         train_X: `n x (d+1)` designs with a column of iterations or times.
@@ -56,12 +67,8 @@ class SpaceTimeGP(MultiFidelityGP):
         reduce: Whether to drop rows that add little. Without it, time and memory grow as for any exact GP.
             `"last-three"` keeps each run's last three values, as Picheny and Ginsbourger do; see also `near`.
         power: Holds the power of the error's decay, `exp(-(alpha t)^power)`. Their model has 1.
-        forecast: Whether to read each run's shape. Otherwise the model is their error process alone, under which a run
-            that looks flat has converged. `"auto"` reads it if most runs have six values, unless `error`, `floor`,
-            `noise`, `reduce` or `power` is given, which are that process's options.
+        forecast: Whether to use the forecasting model. `"auto"` leaves it to the rules above.
     """
-
-    _max_rows = 2_000_000
 
     def __init__(
         self,
@@ -82,34 +89,39 @@ class SpaceTimeGP(MultiFidelityGP):
         power: float | None = None,
         forecast: bool | str = "auto",
     ) -> None:
-        options = {"final_time": final_time, "converged": converged, "error": error, "floor": floor, "kernel": kernel}
-        options |= {"noise": one_of("noise", noise, ["auto", "none"]), "reduce": reduce}
-        options |= {"power": None if power is None else number("power", power), "forecast": forecast}
-        if isinstance(reduce, str):
-            one_of("reduce", reduce, ["last-three"])
-        self._parametric = error != "solver" or floor or noise == "none" or reduce in (False, "last-three") or power
-        if forecast not in (True, False, "auto") or (forecast is True and self._parametric):
+        options: dict[str, Any] = {
+            "final_time": final_time,
+            "converged": converged,
+            "error": error,
+            "floor": floor,
+            "kernel": kernel,
+            "noise": one_of("noise", noise, ["auto", "none"]),
+            "reduce": one_of("reduce", reduce, ["last-three"]) if isinstance(reduce, str) else reduce,
+            "power": None if power is None else number("power", power),
+            "forecast": forecast,
+        }
+        if forecast not in (True, False, "auto") or (forecast is True and picheny_options(options)):
             raise ValueError(
                 "`forecast` must be 'auto', False, or True without `error`, `floor`, `noise`, `reduce` and `power`."
             )
-        self._max_rows = self._max_rows if reduce else MAX_ROWS // 2
+        self._max_rows = constants.MAX_HISTORY_ROWS if reduce else MAX_ROWS // 2
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, fidelity_feature, options)
-        self._sampled = one_of("error", error, ["solver", "monte-carlo"]) == "monte-carlo"
-        check_times(self._X[:, self.fidelity_feature], "train_X", positive=self._sampled)
+        self._monte_carlo = one_of("error", error, ["solver", "monte-carlo"]) == "monte-carlo"
+        check_times(self._X[:, self.fidelity_feature], "train_X", positive=self._monte_carlo)
         self._final_time = CONVERGED if final_time in (None, np.inf) else number("final_time", final_time)
         self._correlations = correlations(kernel)
-        designs = self._points(self._X, training=True)[0].detach().numpy()
+        rows, dim = self._designs(self._X).shape
         if not isinstance(converged, bool) and not (isinstance(converged, str) and converged == "auto"):
             marks = np.asarray(converged)
-            if marks.dtype != bool or marks.shape != (len(designs),):
-                raise ValueError(f"`converged` must be 'auto', True, False, or one boolean per row ({len(designs)}).")
+            if marks.dtype != bool or marks.shape != (rows,):
+                raise ValueError(f"`converged` must be 'auto', True, False, or one boolean per row ({rows}).")
             options["converged"] = torch.tensor(marks)
         self.state = State(
-            **dict.fromkeys(("centre", "width", "theta"), (designs.shape[1],)),
+            **dict.fromkeys(("centre", "width", "theta"), (dim,)),
             **dict.fromkeys(("offset", "scale", "settling", "family", "two_stage", "forecast", "trust"), ()),
-            sizes=(6,),
-            space=(3,),
-            phi=(SIZE,),
+            sizes=(len(constants.SIZES_PRIOR),),
+            space=constants.SPACE_START.shape,
+            phi=(PHI_SIZE,),
         )
 
     @classmethod
@@ -139,7 +151,7 @@ class SpaceTimeGP(MultiFidelityGP):
         return cls(train_X, train_Y, converged=converged, **options)
 
     def _fidelities(self, column: Tensor) -> Tensor:
-        check_times(column, "X", positive=self._sampled)
+        check_times(column, "X", positive=self._monte_carlo)
         return column.clamp_max(CONVERGED)
 
     @property
@@ -147,73 +159,100 @@ class SpaceTimeGP(MultiFidelityGP):
         return self._final_time
 
     def __getstate__(self) -> dict[str, Any]:
-        state, marks = super().__getstate__(), self._options["converged"]
-        if isinstance(marks, Tensor):  # a fit may have taken in more rows since
-            state["arguments"]["converged"] = torch.cat([marks, marks.new_zeros(len(self._X) - len(marks))])
+        state = super().__getstate__()
+        state["arguments"]["converged"] = self._converged_option(len(self._X))
         return state
 
     def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
-        for name, shape in {"forecast": (), "trust": (), "sizes": (6,)}.items():  # earlier fits read no shapes
-            state_dict.setdefault(f"{prefix}state.{name}", torch.zeros(shape, dtype=torch.float64))
+        for name in ("forecast", "trust", "sizes"):  # earlier formats had only Picheny and Ginsbourger's model
+            state_dict.setdefault(f"{prefix}state.{name}", torch.zeros_like(self.state.get_buffer(name)))
 
-    def _marks(self, runs: Runs) -> np.ndarray:
-        """The runs that the user has declared converged."""
-        marks, infinite = self._options["converged"], runs.stops >= CONVERGED
-        if isinstance(marks, str | bool):
-            return infinite | (marks is True)
-        marked = self._points(self._X[: len(marks)][marks], training=True)[0].detach().numpy()
-        return (match_rows(runs.data.x[runs.lasts], marked) >= 0) | infinite
+    def _designs(self, X: Tensor) -> Tensor:
+        """Of training rows, after the input transform."""
+        designs, _ = self._points(X, training=True)
+        return designs.detach()
 
-    def _method(self, data: Observations, rows: np.ndarray | None = None, fitting: bool = False) -> Method:
-        """A fitted model keeps the method that it was fitted with."""
-        runs, given = Runs.of(data, np.arange(len(data)) if rows is None else rows), self._options
-        detect, fitted = isinstance(given["converged"], str), None if fitting else self.state.read()
-        shared = {key: given[key] for key in ("floor", "power", "noise", "reduce")}
-        options = Options(self._final_time, self._correlations, self._marks(runs), detect, self._sampled, **shared)
-        wanted = given["forecast"] is True or (given["forecast"] and not self._parametric and have_shapes(runs))
+    def _converged_option(self, rows: int) -> str | bool | Tensor:
+        """The option for so many rows. Those that were added since it was given are not marked."""
+        marks = self._options["converged"]
+        return torch.cat([marks, marks.new_zeros(rows - len(marks))]) if isinstance(marks, Tensor) else marks
+
+    def _known_converged(self, histories: Histories) -> np.ndarray:
+        """The runs that the user has declared converged, or given a value at infinity."""
+        marks = self._options["converged"]
+        is_infinite = histories.stops >= CONVERGED
+        if not isinstance(marks, Tensor):
+            return is_infinite | (marks is True)
+        marked_designs = self._designs(self._X[: len(marks)][marks]).numpy()
+        return is_infinite | (match_rows(histories.designs, marked_designs) >= 0)
+
+    def _history_model(self, histories: Histories, state: StateValues | None) -> HistoryModel:
+        """The model that a fitted `state` belongs to, or else the one that the rule chooses."""
+        if state is None:
+            kind, _ = choose_model(self._options, histories)
+        else:
+            kind = ForecastingModel if state["forecast"] else PichenyModel
+        options = SpaceTimeOptions(
+            target=self._final_time,
+            correlations=self._correlations,
+            known_converged=self._known_converged(histories),
+            detect_converged=isinstance(self._options["converged"], str),
+            monte_carlo=self._monte_carlo,
+            **{name: self._options[name] for name in ("floor", "power", "noise", "reduce")},
+        )
         with threads_for(0):
-            return (Forecasting if (fitted["forecast"] if fitted else wanted) else Parametric)(runs, options)
+            return kind(histories, options)
 
-    def _solve(self, method: Method) -> tuple[Solution, Values]:
-        with threads_for(len(method.runs)):
-            v = self.state.read() or method.choose(search=False)
-            return method.solve(v), v
+    def _current_model(self) -> HistoryModel:
+        """On all the data, with each observation's training row."""
+        return self._history_model(Histories.of(*self._observations()), self.state.read())
+
+    def _solve(self, model: HistoryModel) -> tuple[SpaceTimeSolution, StateValues]:
+        with threads_for(len(model.histories)):
+            state = self.state.read() or model.estimate(search=False)
+            return model.solve(state), state
 
     def _estimate(self, data: Observations) -> Process:
-        method = self._method(data, fitting=True)
-        with threads_for(len(method.runs)):
-            self.state.store(method.choose(search=True))
-        return self._rescaled(method)
+        model = self._history_model(Histories.of(data, np.arange(len(data))), state=None)
+        with threads_for(len(model.histories)):
+            self.state.store(model.estimate(search=True))
+        return self._process_of(model)
 
     def _build(self, data: Observations) -> Process:
-        return self._rescaled(self._method(data))
+        return self._process_of(self._history_model(Histories.of(data, np.arange(len(data))), self.state.read()))
 
-    def _rescaled(self, method: Method) -> Process:
-        solution, v = self._solve(method)
-        units = torch.tensor([[v["offset"]], [v["scale"]]], dtype=torch.float64)
-        self._informative: Process = Rescaled(solution.informative, *units)
-        return Rescaled(solution.process, *units)
+    def _process_of(self, model: HistoryModel) -> Process:
+        """The posterior in the user's units. That of the forecasts is kept for `forecasts_of`."""
+        solution, state = self._solve(model)
+        offset, scale = torch.tensor([[state["offset"]], [state["scale"]]], dtype=torch.float64)
+        self._informative: Process = Rescaled(solution.informative, offset, scale)
+        return Rescaled(solution.process, offset, scale)
 
     def estimates(self) -> SpaceTimeEstimates:
         """The parameters, the runs that look converged, and the rows in use."""
-        method = self._method(*self._observations())
-        (solution, v), runs = self._solve(method), method.runs
-        ranges = torch.from_numpy(np.exp(v["theta"]) * v["width"])
+        return self._estimates_of(self._current_model())
+
+    def _estimates_of(self, model: HistoryModel) -> SpaceTimeEstimates:
+        solution, state = self._solve(model)
+        scale = state["scale"]
+        training_rows = model.histories.training_rows
+        lengthscales = torch.from_numpy(np.exp(state["theta"]) * state["width"])
+        X, _, _ = self._all_data()
         return SpaceTimeEstimates(
-            mean=float(v["offset"] + v["scale"] * solution.systems[0].coefficients[0]),
-            variance=solution.variance * v["scale"] ** 2,
-            kernel=FAMILIES[int(v["family"])].name,
-            ranges=ranges,
-            error_ranges=ranges * solution.range_ratio,
-            common=solution.common,
-            time=solution.clock.values(torch.from_numpy(v["phi"]), v["settling"], v["scale"]),
-            two_stage=bool(v["two_stage"]),
-            designs=self._all_data()[0][runs.rows[runs.lasts]][:, self._design_columns],
+            mean=float(state["offset"] + scale * solution.regressions[0].coefficients[0]),
+            variance=solution.variance * scale**2,
+            kernel=FAMILIES[int(state["family"])].name,
+            ranges=lengthscales,
+            error_ranges=lengthscales * solution.lengthscale_ratio,
+            common=solution.common_share,
+            time=model.time_covariance(state).in_user_units(torch.from_numpy(state["phi"]), state["settling"], scale),
+            two_stage=bool(state["two_stage"]),
+            designs=X[training_rows[model.histories.lasts]][:, self._design_columns],
             converged=torch.from_numpy(solution.converged),
-            rows=torch.from_numpy(runs.rows[solution.kept]),
+            rows=torch.from_numpy(training_rows[solution.kept]),
             times=torch.from_numpy(np.where(solution.times < CONVERGED, solution.times, np.inf)),
-            noise=torch.from_numpy(solution.noise) * v["scale"] ** 2,
-            trust=v["trust"] if v["forecast"] else None,
+            noise=torch.from_numpy(solution.noise) * scale**2,
+            trust=state["trust"] if state["forecast"] else None,
         )
 
     def near(self, x: Tensor, correlation: float) -> Self:
@@ -222,26 +261,30 @@ class SpaceTimeGP(MultiFidelityGP):
         With `reduce="last-three"`, that is the reduction of Picheny and Ginsbourger's section 6.2, for one `d` design.
         """
         check_tensor(x, "x")
-        v, (X, Y, Yvar) = self.state.read(), self._all_data()
-        if v is None or x.shape != (X.shape[1] - 1,):
-            raise ValueError(f"near() needs a fitted model, and one design of {X.shape[1] - 1} values.")
-        rates = torch.from_numpy(np.exp(-v["theta"]) / v["width"])
-        centre, designs = self._points(self.target()._complete(x.double()[None]))[0], self._points(X, training=True)[0]
-        close = FAMILIES[int(v["family"])](centre * rates, designs * rates)[0] > correlation
-        if not close.any():
+        state = self.state.read()
+        X, Y, Yvar = self._all_data()
+        dim = len(self._design_columns)
+        if state is None or x.shape != (dim,):
+            raise ValueError(f"near() needs a fitted model, and one design of {dim} values.")
+        inverse_lengthscales = torch.from_numpy(np.exp(-state["theta"]) / state["width"])
+        centre, _ = self._points(self.target()._complete(x.double()[None]))
+        kernel = FAMILIES[int(state["family"])]
+        is_near = kernel(centre * inverse_lengthscales, self._designs(X) * inverse_lengthscales)[0] > correlation
+        if not is_near.any():
             raise ValueError(f"No run correlates with `x` by more than {correlation}. Lower `correlation`.")
-        state = self.__getstate__()
-        arguments = state["arguments"] | {"train_X": X[close], "train_Y": Y[close]}
-        arguments["train_Yvar"] = None if Yvar is None else Yvar[close]
-        if isinstance(marks := arguments["converged"], Tensor):
-            arguments["converged"] = torch.cat([marks, marks.new_zeros(len(X) - len(marks))])[close]
-        model = type(self)(**arguments)
-        model.load_state_dict(state["state_dict"])
+        per_row = {"train_X": X, "train_Y": Y, "train_Yvar": Yvar, "converged": self._converged_option(len(X))}
+        selected = {name: values[is_near] for name, values in per_row.items() if isinstance(values, Tensor)}
+        model = type(self)(**self.__getstate__()["arguments"] | selected)
+        model.load_state_dict(self.state_dict())
         return model.eval()
 
     def summary(self) -> str:
-        """`estimates()` as text."""
-        return describe(self.estimates())
+        """Which model is in use and why, and `estimates()` as text."""
+        model = self._current_model()
+        chosen, reason = choose_model(self._options, model.histories)
+        if not isinstance(model, chosen):
+            reason = "its parameters were fitted with it; fit() would choose anew"
+        return f"{model.name}, because {reason}\n{describe(self._estimates_of(model))}"
 
     def cross_validate(self, folds: Folds = None, *, seed: int = 0) -> CrossValidation:
         """Predict each run's last value without any of its rows, in closed form at the fitted covariance.
@@ -250,17 +293,26 @@ class SpaceTimeGP(MultiFidelityGP):
             folds: None to leave out one run at a time, a number of random folds, or lists of the runs' last rows.
             seed: Draws the random folds.
         """
-        method = self._method(*self._observations())
-        (solution, v), runs = self._solve(method), method.runs
-        run = np.searchsorted(runs.edges, solution.kept, side="right") - 1
-        lasts = np.flatnonzero(np.diff(run, append=len(runs)))
-        parts = [np.sort(part) for part in make_folds(folds, runs.rows[solution.kept[lasts]], seed, "runs' last rows")]
-        blocks, order = [np.flatnonzero(np.isin(run, part)) for part in parts], np.concatenate(parts)
-        chosen = np.isin(np.concatenate(blocks), lasts)
-        errors, variances = np.sum([np.hstack(held_out(system, blocks)) for system in solution.systems], 0)[:, chosen]
-        variances = np.maximum(variances - solution.excess[order], 1e-12 * variances)
-        rows = solution.kept[lasts[order]]
-        return report(runs.rows[rows], runs.data.y[rows], errors * v["scale"], variances * v["scale"] ** 2)
+        model = self._current_model()
+        histories = model.histories
+        solution, state = self._solve(model)
+        run_of_row = histories.run_of(solution.kept)
+        is_last = np.diff(run_of_row, append=len(histories)) > 0
+        lasts = solution.kept[is_last]
+        run_folds = [
+            np.sort(runs) for runs in make_folds(folds, histories.training_rows[lasts], seed, "runs' last rows")
+        ]
+        row_folds = [np.flatnonzero(np.isin(run_of_row, runs)) for runs in run_folds]
+        # The regressions are independent, so their errors add up, as do their variances.
+        parts = [np.hstack(held_out(regression, row_folds)) for regression in solution.regressions]
+        errors, variances = np.sum(parts, axis=0)[:, is_last[np.concatenate(row_folds)]]
+        runs = np.concatenate(run_folds)
+        variances = np.maximum(
+            variances - solution.excess_variance[runs], constants.LEAST_HELD_OUT_VARIANCE * variances
+        )
+        rows = lasts[runs]
+        scale = state["scale"]
+        return report(histories.training_rows[rows], histories.data.y[rows], errors * scale, variances * scale**2)
 
     def plan(
         self,
@@ -280,26 +332,20 @@ class SpaceTimeGP(MultiFidelityGP):
             lengths: The lengths to compare; by default up to 28 of the times seen, from a tenth of the longest on.
             seed: Draws the designs.
         """
-        designs, times = self._X[:, self._design_columns], self._X[:, self.fidelity_feature].unique().numpy()
+        designs = self._X[:, self._design_columns]
+        dim = len(self._design_columns)
         bounds = torch.stack(designs.aminmax(dim=0)) if bounds is None else torch.as_tensor(bounds, dtype=torch.float64)
-        if bounds.shape != (2, designs.shape[1]) or not bounds.isfinite().all() or (bounds[0] > bounds[1]).any():
-            raise InputDataError(f"`bounds` must be 2 x {designs.shape[1]} finite numbers, with the lower ones first.")
+        if bounds.shape != (2, dim) or not bounds.isfinite().all() or (bounds[0] > bounds[1]).any():
+            raise InputDataError(f"`bounds` must be 2 x {dim} finite numbers, with the lower ones first.")
         if lengths is None:
-            times = times[(times > 0) & (times < CONVERGED)]
-            wanted = np.linspace(0.1, 1, 28) * times.max(initial=0.0)
-            lengths = np.unique(times[np.abs(times - wanted[:, None]).argmin(1)]).tolist() if len(times) else []
+            lengths = planner.default_lengths(self._X[:, self.fidelity_feature].numpy())
         if not len(lengths):
             raise ValueError("`lengths` is empty. List the times at which a run could stop.")
-        checked = [number("lengths", length) for length in lengths]
+        lengths = [number("lengths", length) for length in lengths]
+        budget = number("budget", budget)
+        one_of("criterion", criterion, planner.CRITERIA)
         with threads_for(0):
-            return planner.plan(
-                forecasts_of(self),
-                number("budget", budget),
-                checked,
-                bounds,
-                one_of("criterion", criterion, planner.CRITERIA),
-                seed,
-            )
+            return planner.plan(forecasts_of(self), budget, lengths, bounds, criterion, seed)
 
 
 def forecasts_of(model: SpaceTimeGP) -> SpaceTimeGP:
@@ -307,9 +353,10 @@ def forecasts_of(model: SpaceTimeGP) -> SpaceTimeGP:
 
     That, and not the value that it happens to show, is what a cheap run is worth.
     """
-    _ = model._process
-    twin, process = model._twin(), model._informative
+    _ = model._process  # building it sets `_informative`
+    process = model._informative
     for added in model._added:
         process = model._extend(process, added)
+    twin = model._twin()
     twin._cache = process
     return twin
