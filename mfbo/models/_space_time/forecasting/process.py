@@ -96,7 +96,7 @@ class ForecastProcess(Dense):
 
     def noise(self, x: Tensor, s: Tensor) -> Tensor:
         is_final = (s >= self._target) & (s < CONVERGED)
-        return self._own * self._amplitude(s).square() + self._final_noise * is_final
+        return torch.where(is_final, self._final_noise, self._own * self._amplitude(s).square())
 
     def nugget(self, x: Tensor, s: Tensor) -> Tensor:
         return later_nugget(None, constants.NUGGET_FACTOR * len(self.x), self.diagonal(x, s))
