@@ -13,7 +13,6 @@ from typing import Any
 if not find_spec("ax"):
     raise ImportError("This needs the `ax` extra. Install it with: pip install ax-platform", name="ax")
 
-import numpy as np
 from ax.core import ChoiceParameter, Experiment, ParameterType, RangeParameter
 from ax.generation_strategy.external_generation_node import ExternalGenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -58,7 +57,8 @@ def generation_strategy(
     """
     if not isinstance(costs, Mapping) or not costs:
         raise ValueError("`costs` must be a dict from values of the fidelity to costs, the most accurate last.")
-    prices, seed = [positive("costs", cost) for cost in costs.values()], secrets.randbits(32) if seed is None else seed
+    prices = [positive("costs", cost) for cost in costs.values()]
+    seed = secrets.randbits(32) if seed is None else seed
     node = _Node(fidelity, list(costs), prices, {"strategy": strategy, "model": model, "noisy": noisy, "seed": seed})
     return GenerationStrategy(name="mfbo", nodes=[node])
 
@@ -68,8 +68,9 @@ class _Node(ExternalGenerationNode):
 
     def __init__(self, fidelity: str, values: list[Any], costs: list[float], options: dict[str, Any]) -> None:
         super().__init__(name="mfbo")
-        self.settings = {"fidelity": fidelity, "values": values, "costs": costs, "options": options}
-        self._fidelity, self._values, self._costs, self._options = fidelity, values, costs, options
+        self.settings: dict[str, Any] = {"fidelity": fidelity, "values": values, "costs": costs, "options": options}
+        self._fidelity = fidelity
+        self._values = values
         self._campaign: Campaign | None = None
 
     def update_generator_state(self, experiment: Experiment, data: Any) -> None:
@@ -79,45 +80,48 @@ class _Node(ExternalGenerationNode):
             raise ValueError(
                 f"The experiment has no parameter {self._fidelity!r} that can take each of {self._values}."
             )
-        ranged = isinstance(fidelity, RangeParameter)
-        options: dict[str, Any] = self._options | {
-            "model": self._options["model"] or ("continuous" if ranged else "auto")
-        }
-        levels = self._values if options["model"] == "continuous" else list(map(str, self._values))
+        options: dict[str, Any] = dict(self.settings["options"])
+        options["model"] = options["model"] or ("continuous" if isinstance(fidelity, RangeParameter) else "auto")
+        # A parameter with an expression is derived from the others, by Ax.
         bounds = {name: _variable(each) for name, each in parameters.items() if not hasattr(each, "expression_str")}
-        budget = RUNS_AHEAD * sum(self._costs)
-        given: dict[str, Any] = {
-            "levels": levels,
-            "input_constraints": _linear(experiment, list(bounds)),
+        self._campaign = Campaign(
+            bounds,
+            self.settings["costs"],
+            budget=RUNS_AHEAD * sum(self.settings["costs"]),
+            levels=self._values if options["model"] == "continuous" else list(map(str, self._values)),
+            input_constraints=_input_constraints(experiment, list(bounds)),
             **_goals(experiment),
-        }
-        self._campaign = Campaign(bounds, self._costs, budget, **given, **options)
+            **options,
+        )
         ledger = ledger_of(self._campaign)
-        situation = ledger.snapshot().situation()
-        opening = STRATEGIES[situation.strategy.name].initial_sizes(situation)
-        ledger.append(lambda problem: self._rows(problem, experiment, data, opening), warn=False)
+        state = ledger.snapshot().situation()
+        initial_sizes = STRATEGIES[state.strategy.name].initial_sizes(state)
+        ledger.append(lambda problem: self._rows(problem, experiment, data.df, initial_sizes), warn=False)
 
-    def _rows(self, problem: Problem, experiment: Experiment, data: Any, opening: list[int]) -> list[Row]:
-        rows, frame, left = [], data.df, list(opening)
+    def _rows(self, problem: Problem, experiment: Experiment, frame: Any, initial_sizes: list[int]) -> list[Row]:
+        """The experiment's arms as runs. Each level's first ones count as its initial design."""
+        rows = []
+        counts = [0] * len(initial_sizes)
         for trial in experiment.trials.values():
             for arm in [] if trial.status.is_abandoned else trial.arms:
-                design = {name: arm.parameters[name] for name in problem.space.names}
-                if arm.parameters[self._fidelity] not in self._values:
-                    raise ValueError(
-                        f"Trial {trial.index} has a {self._fidelity} that is not among `costs`. Add it there."
-                    )
-                level = self._values.index(arm.parameters[self._fidelity])
-                row = pending_row(problem, -1, problem.space.design(design).tolist(), level, "chosen")
-                own = frame[(frame["trial_index"] == trial.index) & (frame["arm_name"] == arm.name)]
-                if trial.status.is_completed and len(own):
-                    outputs = dict(zip(own["metric_name"], own["mean"], strict=True))
-                    outputs |= {f"{name}_se": error for name, error in zip(own["metric_name"], own["sem"], strict=True)}
-                    row = added_row(problem, design, level, dict.fromkeys(problem.outputs) | outputs, row.cost)
-                elif trial.status.is_terminal:
-                    row = with_failure(row, trial.status.name)
-                left[level] -= 1
-                rows.append(replace(row, origin="initial" if left[level] >= 0 else "chosen", cost=0.0))
+                row = self._row(problem, trial, arm, frame)
+                counts[row.level] += 1
+                initial = counts[row.level] <= initial_sizes[row.level]
+                rows.append(replace(row, origin="initial" if initial else "chosen", cost=0.0))
         return rows
+
+    def _row(self, problem: Problem, trial: Any, arm: Any, frame: Any) -> Row:
+        if arm.parameters[self._fidelity] not in self._values:
+            raise ValueError(f"Trial {trial.index} has a {self._fidelity} that is not among `costs`. Add it there.")
+        level = self._values.index(arm.parameters[self._fidelity])
+        design = {name: arm.parameters[name] for name in problem.space.names}
+        row = pending_row(problem, -1, problem.space.design(design).tolist(), level, "chosen")
+        metrics = frame[(frame["trial_index"] == trial.index) & (frame["arm_name"] == arm.name)]
+        if trial.status.is_completed and len(metrics):
+            means = dict(zip(metrics["metric_name"], metrics["mean"], strict=True))
+            errors = {f"{name}_se": error for name, error in zip(metrics["metric_name"], metrics["sem"], strict=True)}
+            return added_row(problem, design, level, dict.fromkeys(problem.outputs) | means | errors, row.cost)
+        return with_failure(row, trial.status.name) if trial.status.is_terminal else row
 
     def get_next_candidate(self, pending_parameters: list[dict[str, Any]]) -> dict[str, Any]:
         assert self._campaign is not None
@@ -138,13 +142,14 @@ def _variable(parameter: Any) -> Variable:
     return Ordered(values) if numeric and parameter.is_ordered else Categorical(values)
 
 
-def _linear(experiment: Experiment, names: Sequence[str]) -> list[LinearConstraint]:
-    found = []
+def _input_constraints(experiment: Experiment, names: Sequence[str]) -> list[LinearConstraint]:
+    constraints = []
     for each in experiment.search_space.parameter_constraints:
         if not set(each.constraint_dict) <= set(names):
             raise ValueError(f"The parameter constraint {each} involves the fidelity, which mfbo chooses freely.")
-        found.append(LinearConstraint([[each.constraint_dict.get(name, 0.0) for name in names]], -np.inf, each.bound))
-    return found
+        coefficients = [each.constraint_dict.get(name, 0.0) for name in names]
+        constraints.append(LinearConstraint([coefficients], -math.inf, each.bound))
+    return constraints
 
 
 def _goals(experiment: Experiment) -> dict[str, Any]:
@@ -163,7 +168,7 @@ def _goals(experiment: Experiment) -> dict[str, Any]:
             ends[0] = max(ends[0], each.bound / weight)
         else:
             ends[1] = min(ends[1], each.bound / weight)
-    worst = {name: limits.pop(name)[goal == "min"] for name, goal in objectives.items() if name in limits}
+    worst = {name: limits.pop(name)[0 if goal == "max" else 1] for name, goal in objectives.items() if name in limits}
     return {"objectives": objectives, "worst": worst if len(objectives) > 1 else None, "constraints": limits}
 
 

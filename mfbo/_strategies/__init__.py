@@ -1,6 +1,6 @@
 """Private: from the runs so far to the next (design, level) pairs. Use them through `mfbo.Campaign`.
 
-Importing this does not import torch; `planner`, `models` and `review` do.
+Importing this does not import torch; `chooser`, `diagnostics`, `models` and `partial` do.
 """
 
 from mfbo._strategies.auto import Auto

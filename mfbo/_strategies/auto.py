@@ -4,7 +4,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfbo._strategies.opening import filler
+from mfbo._strategies.constants import (
+    AUTO_CHEAP_SPENDING,
+    AUTO_LOWEST_LEVEL_DESIGNS,
+    EXPLORATORY_GAIN,
+    SETTLED_GAIN,
+    TRIAL_RUNS,
+)
+from mfbo._strategies.model_free import space_filling_run
 from mfbo._strategies.state import Entry, SearchState
 from mfbo._strategies.strategy import Strategy, nested_sizes, single_level_size
 
@@ -12,79 +19,76 @@ if TYPE_CHECKING:
     from mfbo._strategies.models import Models
     from mfbo.acquisition._base import Criterion
 
-FEWEST_DESIGNS = 6
-TRIAL_RUNS = 4
-"""A level is not judged on fewer runs."""
-SETTLED, LARGE_GAIN = 1e-4, 0.3
-"""Shares of the incumbent's lead over a typical design: a gain that is not worth a run, and what to look for then."""
-
 
 class Auto(Strategy):
-    name, cheap_spending = "auto", 1.0
+    name = "auto"
+    cheap_spending = AUTO_CHEAP_SPENDING
 
-    def initial_sizes(self, situation: SearchState) -> list[int]:
+    def initial_sizes(self, state: SearchState) -> list[int]:
         """A few designs at the lowest level. The model places all other runs better than a sample would."""
-        if not situation.top:
-            return [single_level_size(situation)]
-        sizes = nested_sizes(situation, 1)
-        if situation.chained:
+        if not state.top:
+            return [single_level_size(state)]
+        sizes = nested_sizes(state, top_size=1)
+        if state.chained:
             return sizes
-        return [max(min(FEWEST_DESIGNS, sizes[0]), sizes[0] // 2, 2)] + [0] * situation.top
+        halved = max(sizes[0] // 2, min(sizes[0], AUTO_LOWEST_LEVEL_DESIGNS))
+        return [max(halved, 2)] + [0] * state.top  # a fit needs two
 
-    def levels(self, situation: SearchState) -> list[int]:
+    def levels(self, state: SearchState) -> list[int]:
         """From the lowest that has a run. A level above that needs none, as it is expected to resemble those below."""
-        lowest = 0 if situation.chained else min((each.level for each in situation.entries), default=0)
-        return list(range(lowest, situation.top + 1))
+        lowest = 0 if state.chained else min((each.level for each in state.entries), default=0)
+        return list(range(lowest, state.top + 1))
 
-    def useless_levels(self, situation: SearchState, models: "Models") -> list[int]:
+    def useless_levels(self, state: SearchState, models: "Models") -> list[int]:
         """Those that the level above has no link to. The verdict is made anew each time, so a level can return."""
-        if situation.chained or situation.limits or situation.having("failed") or len(situation.worst) > 1:
+        if state.chained or state.limits or state.with_status("failed") or state.num_objectives > 1:
             return []  # a level that says nothing of one output may still tell of another, or of failures
-        if situation.model == "continuous":  # the levels are one model, and none stands alone
+        if state.model == "continuous":  # the levels are one model, and none stands alone
             return []
-        levels, useless = self.levels(situation), []
+        levels = self.levels(state)
+        useless = []
         while len(levels) > 1:
-            fits = models.hierarchy(situation, levels).fits
+            fits = models.hierarchy(state, levels).fits
             unlinked = max((position for position, fit in enumerate(fits) if fit.form.link == "none"), default=0)
             # A level with hardly a run only repeats those below it, so the fault is theirs.
-            suspects = [level for level in levels[:unlinked] if len(situation.having("done", [level])) >= TRIAL_RUNS]
+            suspects = [level for level in levels[:unlinked] if len(state.with_status("done", [level])) >= TRIAL_RUNS]
             if not suspects:
                 break
             useless.append(suspects[-1])
             levels.remove(suspects[-1])
         return sorted(useless)
 
-    def trial_run(self, situation: SearchState, levels: list[int]) -> Entry | None:
+    def trial_run(self, state: SearchState, levels: list[int]) -> Entry | None:
         """Once the levels below it are dropped, an untried level is run at the top level's designs, to be judged."""
         level = levels[0]
-        tried = sum(each.level == level for each in situation.entries)
-        if level == self.levels(situation)[0] or level == situation.top or tried >= TRIAL_RUNS:
+        tried = sum(each.level == level for each in state.entries)
+        if level == self.levels(state)[0] or level == state.top or tried >= TRIAL_RUNS:
             return None
-        designs = [each.u for each in situation.having("done", [situation.top]) if each.inside]
-        return next(
-            (Entry(u, level, "pending", "chosen") for u in designs if situation.permitted(u[None])[0, level]), None
-        )
-
-    def without_criterion(self, situation: SearchState, rng: np.random.Generator) -> Entry | None:
-        """While no level has shown two different values, there is nothing to model, and cheap runs explore."""
-        outcomes = {(each.level, *np.nan_to_num(each.values).tolist()) for each in situation.having("done")}
-        flat = len(outcomes) == len({outcome[0] for outcome in outcomes})
-        if flat and len(situation.having("done", [0])) > 1:
-            return filler(situation, 0, rng, rationed=True)
+        for entry in state.with_status("done", [state.top]):
+            if entry.inside and state.permits(entry.u, level):
+                return Entry(entry.u, level, "pending", "chosen")
         return None
 
-    def criterion(self, situation: SearchState, models: "Models", levels: list[int]) -> "Criterion":
+    def model_free_run(self, state: SearchState, rng: np.random.Generator) -> Entry | None:
+        """While no level has shown two different values, there is nothing to model, and cheap runs explore."""
+        outcomes = {(each.level, *np.nan_to_num(each.values).tolist()) for each in state.with_status("done")}
+        flat = len(outcomes) == len({level for level, *_ in outcomes})
+        if flat and len(state.with_status("done", [0])) > 1:
+            return space_filling_run(state, 0, rng, rationed=True)
+        return None
+
+    def criterion(self, state: SearchState, models: "Models", levels: list[int]) -> "Criterion":
         from mfbo.acquisition import LogHypervolumeIndex, LogScreeningIndex
 
-        kind = LogHypervolumeIndex if len(situation.worst) > 1 else LogScreeningIndex
-        return models.criterion(kind, situation, levels, costs=situation.costs_of(levels), chained=situation.chained)
+        kind = LogHypervolumeIndex if state.num_objectives > 1 else LogScreeningIndex
+        return models.criterion(kind, state, levels, costs=state.costs_of(levels), chained=state.chained)
 
-    def instead(self, situation: SearchState, criterion: "Criterion", value: float) -> "Criterion | None":
+    def exploratory_criterion(self, state: SearchState, criterion: "Criterion", log_value: float) -> "Criterion | None":
         """Once next to nothing is left to gain, look for a large gain. That tests the model, and repeats no run."""
-        if situation.remaining < 2 * situation.prices[-1]:  # no run would be left to follow up a find
+        if state.remaining < 2 * state.prices[-1]:  # no run would be left to follow up a find
             return None
-        if len(situation.worst) > 1:  # a front always has gaps to fill
+        if state.num_objectives > 1:  # a front always has gaps to fill
             return None
-        lead = criterion.lead_over(situation.typical_designs())
-        settled = np.exp(value) * situation.costs[-1] < SETTLED * lead
-        return criterion.demanding(LARGE_GAIN * lead) if settled else None
+        lead = criterion.lead_over(state.typical_designs())
+        settled = np.exp(log_value) * state.costs[-1] < SETTLED_GAIN * lead
+        return criterion.with_margin(EXPLORATORY_GAIN * lead) if settled else None

@@ -1,4 +1,4 @@
-"""Choosing runs by a strategy's criterion."""
+"""Choosing runs by a strategy's criterion, and going on without it where it fails."""
 
 from functools import partial
 
@@ -7,96 +7,95 @@ import torch
 from torch import Tensor
 
 from mfbo._kriging.threads import threads_for
-from mfbo._strategies.models import Models, inputs
-from mfbo._strategies.opening import filler, unfinished
+from mfbo._strategies.constants import EXPLORATORY_RADIUS, REPEAT_RADIUS
+from mfbo._strategies.model_free import continued_run, space_filling_run
+from mfbo._strategies.models import Models, model_inputs
 from mfbo._strategies.state import Entry, SearchState
 from mfbo._strategies.strategy import Strategy
 from mfbo.acquisition._base import Criterion
 from mfbo.acquisition._search import Region, best_run
 from mfbo.designs._pool import Pool
 
-SAME_SPOT, NEIGHBOURHOOD = 1e-4, 0.02
-"""In units of the box: how far any run keeps from earlier ones, and how far one that a strategy makes `instead`."""
-
 
 class Chooser:
     """Fits the models once, and then picks runs. It notes the levels that it `dropped`, and its `problems`."""
 
-    def __init__(self, strategy: Strategy, situation: SearchState, models: Models) -> None:
-        self._strategy = strategy
+    def __init__(self, strategy: Strategy, state: SearchState, models: Models) -> None:
         self.dropped: list[int] | None = None
         self.problems: list[str] = []
+        self._strategy = strategy
         self._criterion: Criterion | None = None
-        self._levels = self._strategy.levels(situation)
-        done = situation.having("done", self._levels)
-        known = min(len(situation.reporting(output, self._levels)) for output in range(len(situation.worst)))
-        self._waiting = known < 2 or not any(each.inside for each in done)
-        if not self._waiting:
-            with threads_for(len(situation.entries)):
-                self._fit(situation, models)
+        self._levels = strategy.levels(state)
+        fewest_values = min(len(state.reporting(output, self._levels)) for output in range(state.num_objectives))
+        self._can_fit = fewest_values >= 2 and any(each.inside for each in state.with_status("done", self._levels))
+        if self._can_fit:
+            with threads_for(len(state.entries)):
+                self._fit(state, models)
 
-    def _fit(self, situation: SearchState, models: Models) -> None:
-        strategy = self._strategy
-        for fallback in (False, True):
+    def _fit(self, state: SearchState, models: Models) -> None:
+        try:
+            self.dropped = self._strategy.useless_levels(state, models)
+            self._levels = [level for level in self._levels if level not in (self.dropped or ())]
+            self._criterion = self._strategy.criterion(state, models, self._levels)
+        except Exception as error:  # noqa: BLE001 (a user's model can raise anything; the error is reported)
+            self.problems.append(_failed_fit(error, "the AR1 model"))
             try:
-                if not fallback:
-                    self.dropped = strategy.useless_levels(situation, models)
-                    self._levels = [level for level in self._levels if level not in (self.dropped or ())]
-                self._criterion = strategy.criterion(
-                    situation, Models(plain=True) if fallback else models, self._levels
-                )
-                return
-            except Exception as error:  # noqa: BLE001 (a user's model can raise anything; the error is reported)
-                instead = "space-filling runs" if fallback else "the AR1 model"
-                self.problems.append(f"A model fit failed ({type(error).__name__}: {error}). Going on with {instead}.")
+                self._criterion = self._strategy.criterion(state, Models(plain=True), self._levels)
+            except Exception as error:  # noqa: BLE001
+                self.problems.append(_failed_fit(error, "space-filling runs"))
 
-    def choose(self, situation: SearchState, rng: np.random.Generator) -> Entry | None:
-        if self._criterion is not None:
-            if (entry := self._strategy.trial_run(situation, self._levels)) is not None:
-                return entry
-            try:
-                with threads_for(len(situation.entries)):
-                    entry = self._best(self._criterion, situation, rng, rationed=True)
-                    if entry is None and not situation.having("pending"):
-                        entry = self._best(self._criterion, situation, rng, rationed=False)
-                if entry is not None or situation.having("pending"):
+    def choose(self, state: SearchState, rng: np.random.Generator) -> Entry | None:
+        """The next run, or None if there is none before a pending one has finished."""
+        if self._criterion is None:
+            return self._without_model(state, rng)
+        if entry := self._strategy.trial_run(state, self._levels):
+            return entry
+        try:
+            with threads_for(len(state.entries)):
+                entry = self._best(self._criterion, state, rng, rationed=True)
+                if entry or state.with_status("pending"):
                     return entry
-            except (FloatingPointError, torch.linalg.LinAlgError) as error:
-                self.problems.append(f"The search for a run failed ({error}). Going on with space-filling runs.")
-                self._criterion = None
-        return self._without_model(situation, rng)
+                entry = self._best(self._criterion, state, rng, rationed=False)
+        except (FloatingPointError, torch.linalg.LinAlgError) as error:
+            self.problems.append(f"The search for a run failed ({error}). Going on with space-filling runs.")
+            self._criterion = None
+        return entry or self._without_model(state, rng)
 
-    def _without_model(self, situation: SearchState, rng: np.random.Generator) -> Entry | None:
-        first = 0 if situation.climbs else situation.top
-        if self._waiting and situation.having("pending"):  # results are on their way, so spend little until then
-            return filler(situation, 0 if situation.climbs else self._levels[0], rng)
-        return (unfinished(situation, any_origin=True) if situation.climbs else None) or filler(situation, first, rng)
+    def _without_model(self, state: SearchState, rng: np.random.Generator) -> Entry | None:
+        waiting = not self._can_fit and state.with_status("pending")  # results are on their way, so spend little
+        if not state.climbs:
+            return space_filling_run(state, self._levels[0] if waiting else state.top, rng)
+        continued = None if waiting else continued_run(state, any_origin=True)
+        return continued or space_filling_run(state, 0, rng)
 
-    def _best(
-        self, criterion: Criterion, situation: SearchState, rng: np.random.Generator, rationed: bool
-    ) -> Entry | None:
-        whole = situation.finishes  # the criterion picks a design, to take all the way up
-        criterion.set_X_pending(inputs(situation, situation.having("pending", None if whole else self._levels)))
+    def _best(self, criterion: Criterion, state: SearchState, rng: np.random.Generator, rationed: bool) -> Entry | None:
+        """Where `state.finishes`, the criterion picks a design for the top level, and its next step is run."""
+        pending = state.with_status("pending", None if state.finishes else self._levels)
+        criterion.set_X_pending(model_inputs(state, pending))
 
         def allowed(x: Tensor, radius: float) -> Tensor:
-            u = situation.rounded(x.numpy())
-            mask = situation.permitted(u, rationed and not whole) & ~situation.near_repeats(u, radius)
-            if whole:
-                mask[:, -1] = mask[np.arange(len(mask)), _next_levels(situation, u)]
+            u = state.rounded(x.numpy())
+            mask = state.permitted(u, rationed and not state.finishes) & ~state.near_repeats(u, radius)
+            if state.finishes:
+                mask[:, -1] = mask[np.arange(len(mask)), _next_levels(state, u)]
             return torch.from_numpy(mask[:, self._levels])
 
-        space = situation.space
-        domain = torch.from_numpy(space.u) if isinstance(space, Pool) else Region(space)
-        found = best_run(criterion, domain, rng, partial(allowed, radius=SAME_SPOT))
-        if found is not None and (other := self._strategy.instead(situation, criterion, found[2])):
-            found = best_run(other, domain, rng, partial(allowed, radius=NEIGHBOURHOOD)) or found
-        if found is None:
+        domain = torch.from_numpy(state.space.u) if isinstance(state.space, Pool) else Region(state.space)
+        best = best_run(criterion, domain, rng, partial(allowed, radius=REPEAT_RADIUS))
+        if best is None:
             return None
-        u = situation.rounded(found[0].numpy()[None])[0] + 0.0
-        level = int(_next_levels(situation, u[None])[0]) if whole else self._levels[found[1]]
-        return Entry(u, level, "pending", "chosen")
+        if exploratory := self._strategy.exploratory_criterion(state, criterion, best.log_value):
+            best = best_run(exploratory, domain, rng, partial(allowed, radius=EXPLORATORY_RADIUS)) or best
+        u = state.rounded(best.design.numpy()[None]) + 0.0
+        level = int(_next_levels(state, u)[0]) if state.finishes else self._levels[best.level]
+        return Entry(u[0], level, "pending", "chosen")
 
 
-def _next_levels(situation: SearchState, designs: np.ndarray) -> np.ndarray:
-    above = {key: each.level + 1 for key, each in situation.highest().items()}
-    return np.array([min(above.get(row.tobytes(), 0), situation.top) for row in designs + 0.0], dtype=int)
+def _failed_fit(error: Exception, fallback: str) -> str:
+    return f"A model fit failed ({type(error).__name__}: {error}). Going on with {fallback}."
+
+
+def _next_levels(state: SearchState, designs: np.ndarray) -> np.ndarray:
+    """The level above each design's highest run, up to the top."""
+    above = {key: each.level + 1 for key, each in state.highest_runs().items()}
+    return np.array([min(above.get(design.tobytes(), 0), state.top) for design in designs + 0.0], dtype=int)

@@ -11,12 +11,13 @@ if TYPE_CHECKING:
 
 
 class CostWeighted(Strategy):
-    name, compares_levels = "cost-weighted-ei", True
+    name = "cost-weighted-ei"
+    compares_levels = True
 
-    def levels(self, situation: SearchState) -> list[int]:
-        return situation.levels_of(0, super().levels(situation))
+    def levels(self, state: SearchState) -> list[int]:
+        return state.modelled_levels(0, super().levels(state))
 
-    def criterion(self, situation: SearchState, models: "Models", levels: list[int]) -> "Criterion":
+    def criterion(self, state: SearchState, models: "Models", levels: list[int]) -> "Criterion":
         from mfbo.acquisition import LogCostWeightedEI
 
-        return models.criterion(LogCostWeightedEI, situation, levels, costs=situation.costs_of(levels))
+        return models.criterion(LogCostWeightedEI, state, levels, costs=state.costs_of(levels))

@@ -11,16 +11,17 @@ if TYPE_CHECKING:
 
 
 class Ego(Strategy):
-    name, finishes = "ego", True
+    name = "ego"
+    finishes = True
 
-    def initial_sizes(self, situation: SearchState) -> list[int]:
-        count = single_level_size(situation)
-        return [count if situation.chained else 0] * situation.top + [count]
+    def initial_sizes(self, state: SearchState) -> list[int]:
+        count = single_level_size(state)
+        return [count if state.chained else 0] * state.top + [count]
 
-    def levels(self, situation: SearchState) -> list[int]:
-        return [situation.top]
+    def levels(self, state: SearchState) -> list[int]:
+        return [state.top]
 
-    def criterion(self, situation: SearchState, models: "Models", levels: list[int]) -> "Criterion":
+    def criterion(self, state: SearchState, models: "Models", levels: list[int]) -> "Criterion":
         from mfbo.acquisition import LogTopLevelEI
 
-        return models.criterion(LogTopLevelEI, situation, levels)
+        return models.criterion(LogTopLevelEI, state, levels)

@@ -11,9 +11,11 @@ if TYPE_CHECKING:
 
 
 class EgoCokriging(Strategy):
-    name, climbs, finishes = "ego-cokriging", True, True
+    name = "ego-cokriging"
+    climbs = True
+    finishes = True
 
-    def criterion(self, situation: SearchState, models: "Models", levels: list[int]) -> "Criterion":
+    def criterion(self, state: SearchState, models: "Models", levels: list[int]) -> "Criterion":
         from mfbo.acquisition import LogTopLevelEI
 
-        return models.criterion(LogTopLevelEI, situation, levels)
+        return models.criterion(LogTopLevelEI, state, levels)

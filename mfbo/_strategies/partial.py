@@ -29,8 +29,9 @@ class PartialModel(Model):
     def posterior(self, X: Tensor, *arguments: Any, **options: Any) -> GPyTorchPosterior:
         """At `batch_shape x q x (d+1)` runs. The silent ones are independent of all others."""
         reports = torch.isin(X[..., -1], self._fidelities)
-        moved = torch.cat([X[..., :-1], torch.where(reports, X[..., -1], self._fidelities[-1]).unsqueeze(-1)], dim=-1)
-        distribution = self.model.posterior(moved, *arguments, **options).distribution
+        fidelities = torch.where(reports, X[..., -1], self._fidelities[-1])
+        modelled = torch.cat([X[..., :-1], fidelities.unsqueeze(-1)], dim=-1)
+        distribution = self.model.posterior(modelled, *arguments, **options).distribution
         kept = (reports.unsqueeze(-1) & reports.unsqueeze(-2)) | torch.eye(X.shape[-2], dtype=torch.bool)
-        covariance = distribution.lazy_covariance_matrix.to_dense() * kept
+        covariance = torch.where(kept, distribution.lazy_covariance_matrix.to_dense(), 0.0)
         return GPyTorchPosterior(MultivariateNormal(distribution.mean, DenseLinearOperator(covariance)))

@@ -1,4 +1,8 @@
-"""What a strategy decides from, and the rules that bind every strategy."""
+"""What a strategy decides from, and the rules that bind every strategy.
+
+`u` holds a design's features, `width` numbers in the unit cube. Their bytes identify it, so zero is added to turn -0.0
+into 0.0. There are `m` levels, counted from the cheapest. The outputs are the objectives, then the constrained ones.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy
 
+from mfbo._strategies.constants import MAX_CHEAP_RUNS, TYPICAL_DESIGNS
 from mfbo.designs._box import Box
 from mfbo.designs._pool import Pool
 from mfbo.designs._rounding import Precision, rounded_designs
@@ -20,9 +25,6 @@ MODELS = ("auto", "ar1", "markovian", "symmetric", "space-time", "continuous")
 
 Status = Literal["pending", "done", "failed"]
 Origin = Literal["initial", "chosen", "added"]
-
-CHEAP_RUNS = 20
-"""The most cheaper runs that a strategy chooses per top-level run, because each choice takes time too."""
 
 
 @lru_cache(maxsize=1024)
@@ -110,6 +112,14 @@ class SearchState:
         return len(self.prices) - 1
 
     @property
+    def num_objectives(self) -> int:
+        return len(self.worst)
+
+    @property
+    def result_price(self) -> Fraction:
+        return cost_of_result(self.prices, self.climbs)
+
+    @property
     def climbs(self) -> bool:
         """Whether a design passes through every level on its way to the top."""
         return self.chained or self.strategy.climbs
@@ -119,9 +129,16 @@ class SearchState:
         """Whether a design that starts to climb is taken all the way up."""
         return self.climbs and self.strategy.finishes
 
+    def is_constraint(self, output: int) -> bool:
+        return output >= self.num_objectives
+
+    def features(self, entries: Sequence[Entry]) -> Array:
+        """The `n x width` features of some runs."""
+        return np.array([each.u for each in entries]).reshape(len(entries), self.space.width)
+
     def typical_designs(self) -> Array:
         """The features of some designs from all over the space, the same on every call."""
-        return self.space.sample(128, np.random.default_rng(0), SAMPLERS["random"])
+        return self.space.sample(TYPICAL_DESIGNS, np.random.default_rng(0), SAMPLERS["random"])
 
     def rounded(self, u: Array) -> Array:
         """`b x width` features, moved to the designs that would be handed out. A design already run stays as it is."""
@@ -140,28 +157,28 @@ class SearchState:
         """The value of the models' fidelity column."""
         return float(level if self.checkpoints is None else self.checkpoints[level])
 
-    def having(self, status: Status, levels: Sequence[int] | None = None) -> list[Entry]:
+    def with_status(self, status: Status, levels: Sequence[int] | None = None) -> list[Entry]:
         return [each for each in self.entries if each.status == status and (levels is None or each.level in levels)]
 
     def reporting(self, output: int, levels: Sequence[int] | None = None) -> list[Entry]:
         """The finished runs that have a value of this output."""
-        return [each for each in self.having("done", levels) if not math.isnan(each.values[output])]
+        return [each for each in self.with_status("done", levels) if not math.isnan(each.values[output])]
 
-    def levels_of(self, output: int, levels: Sequence[int]) -> list[int]:
+    def modelled_levels(self, output: int, levels: Sequence[int]) -> list[int]:
         """Those of `levels` that a model of this output covers: all but the cheap ones that never report it."""
         with_values = {each.level for each in self.reporting(output, levels)}
-        silent = {each.level for each in self.having("done", levels)} - with_values
+        silent = {each.level for each in self.with_status("done", levels)} - with_values
         if not silent:
             return list(levels)
         lowest = min(with_values, default=levels[-1])
         return [level for level in levels[:-1] if level not in silent and level >= lowest] + [levels[-1]]
 
-    def highest(self) -> dict[bytes, Entry]:
+    def highest_runs(self) -> dict[bytes, Entry]:
         """Each design's run at its highest level so far, by the bytes of its features."""
         return {each.u.tobytes(): each for each in sorted(self.entries, key=lambda each: each.level)}
 
     def after(self, entry: Entry) -> "SearchState":
-        """The situation once this run has been handed out."""
+        """The state once this run has been handed out."""
         return replace(self, entries=[*self.entries, entry], remaining=self.remaining - self.prices[entry.level])
 
     def permitted(self, designs: Array, rationed: bool = False) -> np.ndarray:
@@ -170,15 +187,21 @@ class SearchState:
         No run is repeated, a design that failed or diverges is left alone, a chained level waits for the one before,
         and a cheaper run must leave enough to take its design to the top. With `rationed`, cheap runs are limited.
         """
-        fresh = np.array([cost_to_top(self.prices, level, self.climbs) <= self.remaining for level in self._levels])
+        levels = range(len(self.prices))
+        affordable = np.array([cost_to_top(self.prices, level, self.climbs) <= self.remaining for level in levels])
         if rationed and self._out_of_cheap_runs():
-            fresh[: min(1, self.top) if self.climbs else self.top] = False
-        known: dict[bytes, list[Entry]] = {}
+            affordable[: min(1, self.top) if self.climbs else self.top] = False  # a design that has begun may go on
+        by_design: dict[bytes, list[Entry]] = {}
         for entry in self.entries:
-            known.setdefault(entry.u.tobytes(), []).append(entry)
-        rules = {key: fresh & self._open_levels(entries) for key, entries in known.items()}
-        fresh &= self._open_levels([])
-        return np.array([rules.get(row.tobytes(), fresh) for row in designs + 0.0], dtype=bool).reshape(-1, len(fresh))
+            by_design.setdefault(entry.u.tobytes(), []).append(entry)
+        new = self._open_levels([])
+        keys = [design.tobytes() for design in designs + 0.0]
+        rows = [self._open_levels(by_design[key]) if key in by_design else new for key in keys]
+        return affordable & np.array(rows, dtype=bool).reshape(-1, len(levels))
+
+    def permits(self, u: Array, level: int) -> bool:
+        """The same for one run."""
+        return bool(self.permitted(u[None])[0, level])
 
     def near_repeats(self, designs: Array, radius: float) -> np.ndarray:
         """The `b x m` runs in a box that lie within `radius`, in every input, of a run at their level or above.
@@ -189,30 +212,31 @@ class SearchState:
         if not self.entries or self.noisy or isinstance(self.space, Pool):
             return near
         stretch = np.where(self.space.discrete, 1e9, 1.0)  # a whole number next to another is a design of its own
-        known = scipy.spatial.KDTree(np.array([each.u for each in self.entries]) * stretch)
+        known = scipy.spatial.KDTree(self.features(self.entries) * stretch)
         levels = np.array([self.top if each.status == "failed" else each.level for each in self.entries])
-        for row, neighbours in enumerate(
-            known.query_ball_point(np.nan_to_num(designs, nan=1e3) * stretch, radius, np.inf)
-        ):
+        points = np.nan_to_num(designs, nan=1e3) * stretch  # NaN stands for any new design
+        for row, neighbours in enumerate(known.query_ball_point(points, radius, p=np.inf)):
             near[row, : levels[neighbours].max(initial=-1) + 1] = True
         return near
 
     def _out_of_cheap_runs(self) -> bool:
         chosen = [each.level for each in self.entries if each.origin == "chosen"]
-        cheap, turns = [level for level in chosen if level < self.top], chosen.count(self.top) + 1
+        cheap = [level for level in chosen if level < self.top]
+        rations = chosen.count(self.top) + 1
         spent = sum(self.prices[level] for level in cheap) / self.prices[-1]
-        return len(cheap) >= CHEAP_RUNS * turns or (not self.climbs and spent >= self.strategy.cheap_spending * turns)
-
-    @property
-    def _levels(self) -> range:
-        return range(len(self.prices))
+        overspent = not self.climbs and spent >= self.strategy.cheap_spending * rations
+        return overspent or len(cheap) >= MAX_CHEAP_RUNS * rations
 
     def _open_levels(self, entries: Sequence[Entry]) -> list[bool]:
-        states = {each.level: each.status for each in entries}
-        failed = "failed" in states.values() or any(each.abandoned for each in entries)
-        ready = [not self.chained or not level or states.get(level - 1) == "done" for level in self._levels]
-        passed = max(states, default=-1) if self.chained else -1
-        return [not failed and level not in states and level > passed and ready[level] for level in self._levels]
+        """The levels at which a design may still be run, given its runs."""
+        statuses = {each.level: each.status for each in entries}
+        levels = range(len(self.prices))
+        if "failed" in statuses.values() or any(each.abandoned for each in entries):
+            return [False] * len(levels)
+        if not self.chained:
+            return [level not in statuses for level in levels]
+        highest = max(statuses, default=-1)
+        return [level == highest + 1 and statuses.get(highest) != "pending" for level in levels]
 
 
 def cost_to_top(prices: Sequence[Fraction], level: int, climbing: bool) -> Fraction:

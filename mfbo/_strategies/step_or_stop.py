@@ -11,9 +11,10 @@ if TYPE_CHECKING:
 
 
 class StepOrStop(Strategy):
-    name, climbs = "step-or-stop", True
+    name = "step-or-stop"
+    climbs = True
 
-    def criterion(self, situation: SearchState, models: "Models", levels: list[int]) -> "Criterion":
+    def criterion(self, state: SearchState, models: "Models", levels: list[int]) -> "Criterion":
         from mfbo.acquisition import LogStepOrStop
 
-        return models.criterion(LogStepOrStop, situation, levels, costs=situation.costs_of(levels))
+        return models.criterion(LogStepOrStop, state, levels, costs=state.costs_of(levels))

@@ -5,65 +5,79 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfbo._strategies.state import Entry, SearchState, StrategyTraits, cost_of_result
+from mfbo._strategies.constants import (
+    LOWEST_LEVEL_DESIGNS,
+    MAX_LOWEST_LEVEL_DESIGNS,
+    MAX_SINGLE_LEVEL_DESIGNS,
+    MIDDLE_LEVEL_COST,
+    MIDDLE_LEVEL_DESIGNS,
+    MIN_BUDGET,
+    SINGLE_LEVEL_BUDGET_PARTS,
+    SINGLE_LEVEL_DESIGNS,
+    TOP_LEVEL_BUDGET_PARTS,
+    TOP_LEVEL_DESIGNS,
+)
+from mfbo._strategies.state import Entry, SearchState, StrategyTraits
 
 if TYPE_CHECKING:  # these import torch, which only an ask needs
     from mfbo._strategies.models import Models
     from mfbo.acquisition._base import Criterion
 
-CHEAP_DESIGNS = ((10, 1.5), (20, 0.5))
-"""The lowest level starts with up to 10 designs per input for 1.5 top-level runs, or up to 20 for half of one."""
-
 
 class Strategy(StrategyTraits, ABC):
     """An initial design, a criterion, and a rule for levels."""
 
-    def initial_sizes(self, situation: SearchState) -> list[int]:
+    def initial_sizes(self, state: SearchState) -> list[int]:
         """How many designs each level starts with: few at the top, and more wherever they are cheap."""
-        affordable = situation.budget / float(cost_of_result(situation.prices, situation.climbs))
-        if not situation.top:
-            return [single_level_size(situation)]
-        return nested_sizes(situation, max(1, min(3, int(affordable / 3))))
+        if not state.top:
+            return [single_level_size(state)]
+        affordable = int(state.budget / float(state.result_price) / TOP_LEVEL_BUDGET_PARTS)
+        return nested_sizes(state, max(1, min(TOP_LEVEL_DESIGNS, affordable)))
 
-    def levels(self, situation: SearchState) -> list[int]:
+    def levels(self, state: SearchState) -> list[int]:
         """The levels whose runs it may use."""
-        return list(range(situation.top + 1))
+        return list(range(state.top + 1))
 
-    def useless_levels(self, situation: SearchState, models: "Models") -> list[int] | None:
+    def useless_levels(self, state: SearchState, models: "Models") -> list[int] | None:
         """Those of its levels that the runs so far speak against, or None if it does not judge them."""
         return None
 
-    def trial_run(self, situation: SearchState, levels: list[int]) -> Entry | None:
+    def trial_run(self, state: SearchState, levels: list[int]) -> Entry | None:
         """A run that is needed to judge one of the `levels` that are left."""
         return None
 
-    def without_criterion(self, situation: SearchState, rng: np.random.Generator) -> Entry | None:
+    def model_free_run(self, state: SearchState, rng: np.random.Generator) -> Entry | None:
         """A run that comes before any that the criterion would choose."""
         return None
 
     @abstractmethod
-    def criterion(self, situation: SearchState, models: "Models", levels: list[int]) -> "Criterion":
+    def criterion(self, state: SearchState, models: "Models", levels: list[int]) -> "Criterion":
         """What scores the runs at these levels."""
 
-    def instead(self, situation: SearchState, criterion: "Criterion", value: float) -> "Criterion | None":
+    def exploratory_criterion(self, state: SearchState, criterion: "Criterion", log_value: float) -> "Criterion | None":
         """Another criterion to choose by, given the best value that its own has found."""
         return None
 
 
-def single_level_size(situation: SearchState) -> int:
-    affordable = situation.budget / float(cost_of_result(situation.prices, situation.climbs))
-    return max(1, min(2 * situation.space.dimension + 2, 10, int(affordable / 2)))
+def single_level_size(state: SearchState) -> int:
+    """The size of the initial design of a search on the top level alone."""
+    wanted = SINGLE_LEVEL_DESIGNS * (state.space.dimension + 1)
+    affordable = int(state.budget / float(state.result_price) / SINGLE_LEVEL_BUDGET_PARTS)
+    return max(1, min(wanted, MAX_SINGLE_LEVEL_DESIGNS, affordable))
 
 
-def nested_sizes(situation: SearchState, top_size: int) -> list[int]:
-    prices, dim = [float(price) for price in situation.prices], situation.space.dimension
-    allowance = min(float(cost_of_result(situation.prices, situation.climbs)), situation.budget / 8)
+def nested_sizes(state: SearchState, top_size: int) -> list[int]:
+    """The size of each level of a nested initial design. None is smaller than the one above it."""
+    prices = [float(price) for price in state.prices]
+    dim = state.space.dimension
+    allowance = min(float(state.result_price), state.budget / MIN_BUDGET)
     sizes = [top_size]
-    for level in reversed(range(situation.top)):
-        runs = allowance / (sum(prices[: level + 1]) if situation.climbs else prices[level])
+    for level in reversed(range(state.top)):
+        affordable = allowance / (sum(prices[: level + 1]) if state.climbs else prices[level])
         if level:
-            wanted = min(3 * dim + 3, 0.75 * runs)
+            wanted = min(MIDDLE_LEVEL_DESIGNS * (dim + 1), MIDDLE_LEVEL_COST * affordable)
         else:
-            wanted = max(min(per_input * dim, share * runs, 200) for per_input, share in CHEAP_DESIGNS) + 1e-9
+            wanted = max(min(per_input * dim, cost * affordable) for per_input, cost in LOWEST_LEVEL_DESIGNS)
+            wanted = min(wanted + 1e-9, MAX_LOWEST_LEVEL_DESIGNS)  # 5.999... runs are six
         sizes.insert(0, max(sizes[0], int(wanted)))
     return sizes

@@ -1,4 +1,9 @@
-"""What the criteria share: levels, incumbents, costs, outcome constraints and pending runs."""
+"""What the criteria share: levels, incumbents, costs, outcome constraints and pending runs.
+
+`x` holds designs of `d` inputs, and `X` holds runs, which are designs with a fidelity column. There are `m` levels,
+`M` objectives and `n` finished runs. A run is scored after `k` others: the pending ones, and those before it in its
+batch of `q`.
+"""
 
 import copy
 import math
@@ -16,17 +21,18 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mfbo._upstream.botorch import LogValued, training_inputs
-from mfbo.acquisition._front import Front, inferred_reference, unexpanded
-from mfbo.acquisition._gaussian import drawn, given_others, log_ei, log_within, moments, normals
+from mfbo._upstream.botorch import LogValued
+from mfbo.acquisition._arguments import (
+    Constraint,
+    checked_constraint,
+    checked_reference,
+    objective_models,
+    observed_runs,
+)
+from mfbo.acquisition._constants import FIDELITY_TOLERANCE, FORBIDDEN, INFEASIBLE_MARGIN
+from mfbo.acquisition._front import Front, inferred_reference
+from mfbo.acquisition._gaussian import moments
 from mfbo.kernels._levels import join, level_indices, sorted_levels, split
-
-Constraint = tuple[Model, float | None, float | None]
-Costs = Sequence[float] | Tensor | Model
-
-MOST_OBJECTIVES = 4
-FORBIDDEN = -1e8
-"""Added to the value of a run that must not be made. It is finite, so that BoTorch's optimisers keep working."""
 
 
 class Criterion(LogValued, AcquisitionFunction):
@@ -64,163 +70,164 @@ class Criterion(LogValued, AcquisitionFunction):
         X_observed: Tensor | None = None,
         fidelity_feature: int | None = None,
     ) -> None:
-        members = _members(model, posterior_transform)
-        super().__init__(ModelList(*members) if isinstance(model, Sequence) else model)
-        self.posterior_transform, self._objectives, model = posterior_transform, members, members[0]
-        if (ref_point if len(members) == 1 else best_f) is not None and (len(members) > 1 or model is self.model):
+        objectives = objective_models(model, posterior_transform)
+        first = objectives[0]
+        listed = first is not model
+        if (len(objectives) > 1 and best_f is not None) or (not listed and ref_point is not None):
             raise ValueError("`best_f` is for one model, and `ref_point` for a list of them. Leave the other out.")
-        observed = (_training_inputs(model) if X_observed is None else X_observed).detach().double()
-        column = getattr(model, "fidelity_feature", -1) if fidelity_feature is None else fidelity_feature
-        self._width, self._column = observed.shape[-1], column % observed.shape[-1]
+        super().__init__(ModelList(*objectives) if isinstance(model, Sequence) else model)
+        self.posterior_transform = posterior_transform
+        self._objectives = objectives
+        self._constraints = [checked_constraint(constraint) for constraint in constraints]
+
+        observed = observed_runs(first, X_observed)
+        column = getattr(first, "fidelity_feature", -1) if fidelity_feature is None else fidelity_feature
+        self._width = observed.shape[-1]
+        self._column = column % self._width
         self._designs, self._fidelities = split(observed, self._column)
-        levels = getattr(model, "levels", None) if levels is None else levels
+        levels = getattr(first, "levels", None) if levels is None else levels
         self.levels = sorted_levels(self._default_levels() if levels is None else levels).to(observed.device)
-        self._constraints = [_checked(constraint) for constraint in constraints]
-        self._front = None if model is self.model else self._first_front(ref_point)
+
+        self._front = self._observed_front(ref_point) if listed else None
         self._best = self._incumbents(best_f) if self._front is None else self._front.reference
         self._success: Callable[[Tensor], Tensor] | None = None
         self._least_success = -math.inf
         self.set_X_pending(X_pending)
 
-    def risking(self, success: Callable[[Tensor], Tensor], least: float) -> Self:
+    @t_batch_mode_transform()  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        """The `batch_shape` values of `batch_shape x q x (d+1)` runs."""
+        if X.shape[-1] != self._width:
+            raise InputDataError(f"`X` must have {self._width} columns with the fidelity, got shape {tuple(X.shape)}.")
+        runs = X.double()
+        pending = self._pending(X.shape[:-2])
+        designs, fidelities = split(runs, self._column)
+        terms = []
+        for j, (x, level) in enumerate(zip(designs.unbind(-2), self._level_of(fidelities).unbind(-1), strict=True)):
+            by_level = self._by_level(x, torch.cat([pending, runs[..., :j, :]], dim=-2))
+            value = by_level.gather(-1, level.unsqueeze(-1)).squeeze(-1)
+            terms.append(value + self._penalty(x, fidelities[..., j], level))
+        return torch.stack(terms).logsumexp(0).to(X.dtype)
+
+    # What a campaign's strategies use
+
+    def with_failure_risk(self, log_success: Callable[[Tensor], Tensor], least_chance: float) -> Self:
         """The same criterion for runs that can fail.
 
         The model of the objective learns nothing where runs fail, so it goes on promising a gain there, far larger than
         any that is left elsewhere. Designs with a poor chance are therefore ruled out, and not merely discounted.
 
         Args:
-            success: Maps `batch x d` designs to the `batch x m` log probability that they run up to each level.
-            least: The chance of reaching the top below which a design is ruled out.
+            log_success: Maps `batch x d` designs to the `batch x m` log probability that they run up to each level.
+            least_chance: The chance of reaching the top below which a design is ruled out.
         """
         other = copy.copy(self)
-        other._success, other._least_success = success, math.log(least)
+        other._success = log_success
+        other._least_success = math.log(least_chance)
         return other
 
-    def _log_safe(self, succeeds: Tensor) -> Tensor:
-        """What a log probability of success adds to a log gain."""
-        return succeeds + FORBIDDEN * (self._least_success - succeeds).clamp_min(0)
-
-    @torch.no_grad()
-    def lead_over(self, designs: np.ndarray) -> float:
-        """How far the incumbent is from the median top-level prediction at `n x d` designs."""
-        means = self._objective(self._at(torch.from_numpy(designs), self.levels[-1]).unsqueeze(-2))[0]
-        return float((self._best - means.median()).abs())
-
-    def demanding(self, margin: float) -> Self:
+    def with_margin(self, margin: float) -> Self:
         """The same criterion, for which only an improvement beyond this margin counts."""
         other = copy.copy(self)
         other._best = self._best + margin
         return other
 
-    def _default_levels(self) -> Tensor:
-        raise ValueError("`levels` is needed for a model that has no `levels` of its own. List the fidelities to run.")
+    @torch.no_grad()
+    def lead_over(self, designs: np.ndarray) -> float:
+        """How far the incumbent is from the median top-level prediction at some designs."""
+        means = self._means(self._at_top(torch.from_numpy(designs)).unsqueeze(-2))
+        return float((self._best - means.median()).abs())
+
+    # What a criterion defines
 
     @abstractmethod
     def _by_level(self, x: Tensor, others: Tensor) -> Tensor:
         """The `batch x m` values of running `batch x d` designs at each level, after `batch x k x (d+1)` runs."""
 
-    def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
+    def _permitted(self, finished: np.ndarray, pending: np.ndarray) -> np.ndarray:
         """The `b x m` runs that the criterion may ask for, from the `b x m` levels that are finished or pending."""
-        return ~(reached | busy)
+        return ~(finished | pending)
+
+    def _penalty(self, x: Tensor, fidelity: Tensor, level: Tensor) -> Tensor | float:
+        """What `forward` adds to keep BoTorch's optimisers, which know no `_permitted`, from a run."""
+        return 0.0
+
+    def _level_of(self, fidelities: Tensor) -> Tensor:
+        return level_indices(fidelities, self.levels)
+
+    def _default_levels(self) -> Tensor:
+        raise ValueError("`levels` is needed for a model that has no `levels` of its own. List the fidelities to run.")
+
+    # What there is to improve on
 
     def _incumbents(self, best_f: Any) -> Tensor:
         if best_f is None:
-            return self._incumbent(len(self.levels) - 1)
+            return self._incumbent(self.levels[-1])
         best = torch.as_tensor(best_f, dtype=torch.float64)
         if best.numel() != 1 or not best.isfinite().all():
             raise ValueError(f"`best_f` must be one finite number, got {best_f}.")
         return best.reshape(())
 
     @torch.no_grad()
-    def _first_front(self, ref_point: Any) -> Front:
+    def _incumbent(self, fidelity: Tensor) -> Tensor:
+        """The best posterior mean at a level, among its feasible designs. A level without runs takes all designs."""
+        own = self._designs[torch.isclose(self._fidelities, fidelity, rtol=FIDELITY_TOLERANCE, atol=0)]
+        x = (own if len(own) else self._designs.unique(dim=0)).unsqueeze(-2)
+        mean, variance = self._moments(self.model, self._at(x, fidelity))
+        feasible = self._feasible(self._at_top(x))
+        if feasible.any():
+            return mean[feasible].max()
+        return mean.min() - INFEASIBLE_MARGIN * (mean.max() - mean.min() + variance.max().sqrt())
+
+    @torch.no_grad()
+    def _observed_front(self, ref_point: Any) -> Front:
         """Of the posterior means at the feasible designs that were run at the top level."""
         designs = self._designs.unique(dim=0)
-        X = self._at(designs.unsqueeze(-2), self.levels[-1])
-        means, feasible = self._means(X)[:, 0], self._feasible(X)[:, 0]
-        reference = inferred_reference(means[feasible] if feasible.any() else means)
-        given = [None] * len(reference) if ref_point is None else list(ref_point)
-        if len(given) != len(reference) or not all(each is None or math.isfinite(each) for each in given):
-            raise ValueError(f"`ref_point` must have a finite number or None for each model, got {ref_point}.")
-        reference = means.new_tensor(
-            [own if each is None else each for own, each in zip(reference, given, strict=True)]
-        )
-        reached = torch.from_numpy(self._levels_at(designs, self._designs, self._fidelities)[:, -1])
-        return Front(means[feasible & reached], reference)
+        X = self._at_top(designs.unsqueeze(-2))
+        means = self._means(X)[:, 0]
+        feasible = self._feasible(X)[:, 0]
+        inferred = inferred_reference(means[feasible] if feasible.any() else means)
+        run_at_top = torch.from_numpy(self._levels_run(designs, self._designs, self._fidelities)[:, -1])
+        return Front(means[feasible & run_at_top], checked_reference(ref_point, inferred))
+
+    @torch.no_grad()
+    def _best_designs(self, count: int) -> Tensor:
+        """The known designs with the best top-level predictions: so many, or the whole front."""
+        known = self._designs.unique(dim=0)
+        means = self._means(self._at_top(known).unsqueeze(-2))[:, 0]
+        return known[means[:, 0].argsort(descending=True)[:count] if means.shape[-1] == 1 else is_non_dominated(means)]
+
+    # Predictions
+
+    def _at(self, x: Tensor, fidelity: Tensor) -> Tensor:
+        return join(x, fidelity, self._column)
+
+    def _at_top(self, x: Tensor) -> Tensor:
+        return self._at(x, self.levels[-1])
+
+    def _moments(self, objective: Model, X: Tensor) -> tuple[Tensor, Tensor]:
+        return moments(objective, X, posterior_transform=self.posterior_transform)
 
     def _means(self, X: Tensor) -> Tensor:
         """The objectives' `batch x q x M` posterior means."""
-        found = [moments(each, X, posterior_transform=self.posterior_transform)[0] for each in self._objectives]
-        return torch.stack(found, dim=-1)
+        return torch.stack([self._moments(objective, X)[0] for objective in self._objectives], dim=-1)
 
     def _feasible(self, X: Tensor) -> Tensor:
         """Which of `batch x q x (d+1)` runs are predicted to meet the constraints."""
         feasible = torch.ones(X.shape[:-1], dtype=torch.bool)
         for model, lower, upper in self._constraints:
-            value = moments(model, X)[0]
-            feasible &= (value >= lower) & (value <= upper)
+            mean = moments(model, X)[0]
+            feasible &= (mean >= lower) & (mean <= upper)
         return feasible
 
-    @torch.no_grad()
-    def _leaders(self, count: int) -> Tensor:
-        """The known designs with the best top-level predictions: so many, or the whole front."""
-        known = self._designs.unique(dim=0)
-        means = self._means(self._at(known, self.levels[-1]).unsqueeze(-2))[:, 0]
-        return known[means[:, 0].argsort(descending=True)[:count] if means.shape[-1] == 1 else is_non_dominated(means)]
+    def _log_success(self, x: Tensor) -> Tensor:
+        """The log probability that `batch x d` designs run up to each level; it broadcasts against `batch x m`."""
+        return x.new_zeros(len(self.levels)) if self._success is None else self._success(x)
 
-    @torch.no_grad()
-    def _incumbent(self, level: int) -> Tensor:
-        own = self._designs[torch.isclose(self._fidelities, self.levels[level], rtol=1e-6, atol=0)]
-        x = (own if len(own) else self._designs.unique(dim=0)).unsqueeze(-2)
-        mean, covariance = self._objective(self._at(x, self.levels[level]))
-        feasible = self._feasible(self._at(x, self.levels[-1]))
-        if feasible.any():
-            return mean[feasible].max()
-        # Any feasible design would be an improvement, so the search is for feasibility.
-        return mean.min() - 3 * (mean.max() - mean.min() + covariance.max().sqrt())
-
-    def _objective(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        return moments(self.model, X, posterior_transform=self.posterior_transform)
-
-    def _at(self, x: Tensor, fidelity: Tensor) -> Tensor:
-        return join(x, fidelity, self._column)
-
-    def _log_gain(self, x: Tensor, others: Tensor, levels: Tensor, best: Tensor) -> Tensor:
-        """The `batch x len(levels)` log expected improvement that `x` adds to the other runs' designs."""
-        if self._front is not None:
-            return self._log_hypervolume(self._front, x, others)
-        count = others.shape[-2]
-        designs = torch.cat([split(others, self._column)[0], x.unsqueeze(-2)], dim=-2).unsqueeze(-3)
-        outputs = 1 + len(self._constraints)
-        noise = normals(outputs, count) if count else x.new_zeros(outputs, 0, 1)
-        rivals, mean, deviation = given_others(*self._objective(self._at(designs, levels.unsqueeze(-1))), noise[0])
-        total = x.new_zeros(()) if self._success is None else self._log_safe(self._success(x)[..., -1, None, None])
-        for (model, lower, upper), draws in zip(self._constraints, noise[1:], strict=True):
-            values, centre, width = given_others(*moments(model, self._at(designs, self.levels[-1])), draws)
-            rivals = rivals.masked_fill((values < lower) | (values > upper), -math.inf)
-            total = total + log_within(centre, width, lower, upper)
-        best = best.to(mean).unsqueeze(-1)
-        total = total + log_ei(mean, deviation, torch.maximum(best, rivals.amax(-2)) if count else best)
-        return total.logsumexp(-1) - math.log(total.shape[-1])
-
-    def _log_hypervolume(self, front: Front, x: Tensor, others: Tensor) -> Tensor:
-        """The same at the top level for several objectives, as `batch x 1`."""
-        count, rivals = others.shape[-2], self._at(split(unexpanded(others), self._column)[0], self.levels[-1])
-        X = torch.cat([rivals.expand_as(others), self._at(x.unsqueeze(-2), self.levels[-1])], dim=-2)
-        models = [*self._objectives, *(model for model, _, _ in self._constraints)]
-        noises = normals(len(models), count) if count else x.new_zeros(len(models), 0, 1)
-        found = [given_others(*moments(model, X), noise)[1:] for model, noise in zip(models, noises, strict=True)]
-        total = x.new_zeros(()) if self._success is None else self._log_safe(self._success(x)[..., -1:])
-        size, cells = len(self._objectives), front.cells
-        for (centre, width), (_, lower, upper) in zip(found[size:], self._constraints, strict=True):
-            total = total + log_within(centre, width, lower, upper)
-        if count:
-            draws = [drawn(*moments(model, rivals), noise).mT for model, noise in zip(models, noises, strict=True)]
-            values = torch.stack(draws[:size], dim=-1)
-            for each, (_, lower, upper) in zip(draws[size:], self._constraints, strict=True):
-                values = values.masked_fill(((each < lower) | (each > upper)).unsqueeze(-1), -math.inf)
-            cells = front.with_others(values)
-        total = total + cells.log_gain(*(torch.stack(part, dim=-1) for part in zip(*found[:size], strict=True)))
-        return total.logsumexp(-1, keepdim=True) - math.log(total.shape[-1])
+    def _log_risk_factor(self, log_success: Tensor) -> Tensor:
+        """What the chance of reaching the top adds to a log gain, as `batch x 1`."""
+        top = log_success[..., -1:]
+        return top + FORBIDDEN * (self._least_success - top).clamp_min(0)
 
     def _log_costs(self, costs: Any, x: Tensor) -> Tensor:
         """The log cost of `batch x d` designs at each level; it broadcasts against `batch x m`."""
@@ -233,17 +240,10 @@ class Criterion(LogValued, AcquisitionFunction):
             )
         return values.log()
 
-    def _checked_costs(self, costs: Costs) -> Tensor | Model:
-        if isinstance(costs, Model):
-            return costs
-        values = torch.as_tensor(costs, dtype=torch.float64)
-        if values.shape != self.levels.shape or not (values.isfinite() & (values > 0)).all():
-            raise ValueError(
-                f"`costs` must be {len(self.levels)} positive numbers, one per level, or a BoTorch model; got {costs}."
-            )
-        return values
+    # Finished and pending runs
 
-    def _others(self, batch: torch.Size) -> Tensor:
+    def _pending(self, batch: Sequence[int] = ()) -> Tensor:
+        """The `batch x k x (d+1)` pending runs."""
         pending = self._designs.new_zeros(0, self._width) if self.X_pending is None else self.X_pending.double()
         if pending.dim() != 2 or pending.shape[-1] != self._width:
             raise InputDataError(f"`X_pending` must be k x {self._width}, got shape {tuple(pending.shape)}.")
@@ -251,63 +251,28 @@ class Criterion(LogValued, AcquisitionFunction):
 
     def _allowed(self, x: Tensor) -> Tensor:
         """Which of the `b x m` runs of `b x d` designs may be asked for."""
-        pending, fidelities = split(self._others(torch.Size()), self._column)
-        masks = (self._levels_at(x, *runs) for runs in ((self._designs, self._fidelities), (pending, fidelities)))
-        return torch.from_numpy(self._permitted(*masks)).to(x.device)
+        finished = self._levels_run(x, self._designs, self._fidelities)
+        pending = self._levels_run(x, *split(self._pending(), self._column))
+        return torch.from_numpy(self._permitted(finished, pending)).to(x.device)
 
-    def _levels_at(self, x: Tensor, designs: Tensor, fidelities: Tensor) -> np.ndarray:
-        hits = torch.isclose(fidelities.unsqueeze(-1), self.levels, rtol=1e-6, atol=0).cpu().numpy()
-        none, table = np.zeros(len(self.levels), dtype=bool), dict[bytes, np.ndarray]()
-        for row, levels in zip(designs.cpu().numpy() + 0.0, hits, strict=True):
-            table[row.tobytes()] = table.get(row.tobytes(), none) | levels
-        found = [table.get(row.tobytes(), none) for row in x.detach().cpu().numpy() + 0.0]
-        return np.array(found, dtype=bool).reshape(len(x), len(self.levels))
-
-    def _level_of(self, fidelities: Tensor) -> Tensor:
-        return level_indices(fidelities, self.levels)
-
-    def _penalty(self, x: Tensor, fidelity: Tensor, index: Tensor) -> Tensor | float:
-        return 0.0
-
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    def forward(self, X: Tensor) -> Tensor:
-        """The `batch_shape` values of `batch_shape x q x (d+1)` runs."""
-        if X.shape[-1] != self._width:
-            raise InputDataError(f"`X` must have {self._width} columns with the fidelity, got shape {tuple(X.shape)}.")
-        runs, pending = X.double(), self._others(X.shape[:-2])
-        designs, fidelities = split(runs, self._column)
-        terms = []
-        for j, (x, index) in enumerate(zip(designs.unbind(-2), self._level_of(fidelities).unbind(-1), strict=True)):
-            values = self._by_level(x, torch.cat([pending, runs[..., :j, :]], dim=-2))
-            terms.append(
-                values.gather(-1, index.unsqueeze(-1)).squeeze(-1) + self._penalty(x, fidelities[..., j], index)
-            )
-        return torch.stack(terms).logsumexp(0).to(X.dtype)
+    def _levels_run(self, x: Tensor, designs: Tensor, fidelities: Tensor) -> np.ndarray:
+        """The `b x m` levels at which `b x d` designs are among some runs. Adding zero turns -0.0 into 0.0."""
+        at_level = torch.isclose(fidelities.unsqueeze(-1), self.levels, rtol=FIDELITY_TOLERANCE, atol=0).cpu().numpy()
+        nowhere = np.zeros(len(self.levels), dtype=bool)
+        known: dict[bytes, np.ndarray] = {}
+        for design, levels in zip(designs.cpu().numpy() + 0.0, at_level, strict=True):
+            known[design.tobytes()] = known.get(design.tobytes(), nowhere) | levels
+        rows = [known.get(design.tobytes(), nowhere) for design in x.detach().cpu().numpy() + 0.0]
+        return np.array(rows, dtype=bool).reshape(len(x), len(self.levels))
 
 
-def _members(model: Any, transform: PosteriorTransform | None) -> list[Model]:
-    """The model of each objective. A `posterior_transform` makes one objective of any model."""
-    several = isinstance(model, Sequence) or (isinstance(model, ModelList) and transform is None)
-    members = list(getattr(model, "models", model)) if several else [model]
-    if several and (transform is not None or not 1 <= len(members) <= MOST_OBJECTIVES):
-        raise ValueError(f"A list of models must have 1 to {MOST_OBJECTIVES}, and no `posterior_transform`.")
-    if transform is None and any(each.num_outputs != 1 for each in members):
-        raise ValueError("`model` must have one output. Give a list for several objectives, and `constraints` apart.")
-    return members
+def next_steps(finished: np.ndarray, pending: np.ndarray) -> np.ndarray:
+    """Mark the level after the highest finished one, for designs that have nothing pending. All are `b x m`."""
+    levels = np.arange(finished.shape[1])
+    highest = np.where(finished, levels, -1).max(1, keepdims=True)
+    return (levels == highest + 1) & ~pending.any(1, keepdims=True)
 
 
-def _training_inputs(model: Any) -> Tensor:
-    inputs = training_inputs(model)
-    if not isinstance(inputs, Tensor) or inputs.dim() != 2:
-        raise ValueError("`X_observed` is needed for a model without n x (d+1) training inputs. Give the runs so far.")
-    return inputs
-
-
-def _checked(constraint: Any) -> tuple[Model, float, float]:
-    if not isinstance(constraint, tuple | list) or len(constraint) != 3 or not isinstance(constraint[0], Model):
-        raise ValueError("`constraints` must be a list of (model, lower, upper), with None for a missing bound.")
-    model, lower, upper = constraint
-    lower, upper = -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
-    if not lower < upper or (math.isinf(lower) and math.isinf(upper)):
-        raise ValueError(f"`constraints` has the bounds ({lower}, {upper}). Give at least one, and lower below upper.")
-    return model, lower, upper
+def log_costs_to_top(log_costs: Tensor) -> Tensor:
+    """For each of `batch x m` levels, the log of its cost and those of all above it."""
+    return log_costs.flip(-1).logcumsumexp(-1).flip(-1)

@@ -1,4 +1,8 @@
-"""Expected improvement and feasibility of the last of several jointly Gaussian values, given draws of the others."""
+"""Expected improvement and feasibility of the last of several jointly Gaussian values, given draws of the others.
+
+There are `k` other values and `S` draws. With `L` the first `k` columns of the covariance's Cholesky factor and `z`
+standard normal, the others are the first `k` rows of `mean + L z`, whose last row is the last value's mean given them.
+"""
 
 import math
 from functools import lru_cache
@@ -11,8 +15,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
 from mfbo._upstream.botorch import log_improvement
-
-DRAWS = 128
+from mfbo.acquisition._constants import BASE_SAMPLES, HUGE, MAX_Z, MIN_PIVOT, MIN_VARIANCE, MIN_VARIANCE_SHARE
 
 
 def moments(model: Any, X: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
@@ -26,60 +29,68 @@ def moments(model: Any, X: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
     return distribution.mean.double(), distribution.lazy_covariance_matrix.to_dense().double()
 
 
-def log_ei(mean: Tensor, deviation: Tensor, best: Tensor) -> Tensor:
-    return log_improvement(((mean - best) / deviation).clamp_min(-1e100)) + deviation.log()
+def z_score(gap: Tensor, std: Tensor) -> Tensor:
+    return (gap / std).clamp(-MAX_Z, MAX_Z)
 
 
-def log_within(mean: Tensor, deviation: Tensor, lower: float, upper: float) -> Tensor:
+def log_ei(mean: Tensor, std: Tensor, best: Tensor) -> Tensor:
+    """The log of `E max(Y - best, 0)` for a Gaussian `Y`."""
+    return log_improvement(((mean - best) / std).clamp_min(-HUGE)) + std.log()
+
+
+def log_prob_within(mean: Tensor, std: Tensor, lower: float, upper: float) -> Tensor:
     """The log probability of lying between two bounds, one of which may be infinite."""
     if math.isinf(lower) or math.isinf(upper):
-        return log_ndtr(((upper - mean if math.isinf(lower) else mean - lower) / deviation).clamp(-1e6, 1e6))
-    shift = (mean - (lower + upper) / 2).abs()
-    half = torch.full_like(shift, (upper - lower) / 2)
-    near = ((half - shift) / deviation).clamp(-1e6, 1e6)
-    return log_prob_normal_in(near - (2 * half / deviation).clamp_max(1e7), near)
+        return log_ndtr(z_score(upper - mean if math.isinf(lower) else mean - lower, std))
+    # By symmetry the interval can be put below the mean, where small probabilities are accurate.
+    off_centre = (mean - (lower + upper) / 2).abs()
+    half_width = torch.full_like(off_centre, (upper - lower) / 2)
+    near_end = z_score(half_width - off_centre, std)
+    return log_prob_normal_in(near_end - (2 * half_width / std).clamp_max(10 * MAX_Z), near_end)
 
 
-def eliminate(covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def partial_cholesky(covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The first `count` columns of a Cholesky factor, and the covariance of the other values given those.
 
     A value that is already determined, as a repeated one is, gets a column of zeros.
     """
-    diagonal = covariance.diagonal(dim1=-2, dim2=-1).detach()
+    variances = covariance.diagonal(dim1=-2, dim2=-1).detach().clamp_min(0)
     columns = [covariance[..., :0]]
     for index in range(count):
-        pivot = covariance[..., index : index + 1, index]
-        useful = pivot > 1e-8 * diagonal[..., index : index + 1].clamp_min(0)
-        column = covariance[..., index] * useful / torch.where(useful, pivot, 1.0).sqrt()
-        limit = 2 * diagonal.clamp_min(0).sqrt()  # near a run, rounding can suggest a correlation far above one
+        pivot = covariance[..., index, index, None]
+        informative = pivot > MIN_PIVOT * variances[..., index, None]
+        column = covariance[..., index] / torch.where(informative, pivot, math.inf).sqrt()
+        limit = 2 * variances.sqrt()  # near a run, rounding can suggest a correlation far above one
         columns.append(column.clamp(-limit, limit).unsqueeze(-1))
         covariance = covariance - columns[-1] * columns[-1].mT
     return torch.cat(columns, dim=-1), covariance[..., count:, count:]
 
 
-def deviation_of(variance: Tensor, before: Tensor) -> Tensor:
+def floored_std(variance: Tensor, before: Tensor) -> Tensor:
     """The root of a variance that was `before` until conditioning, which may have rounded it to below zero."""
-    return torch.maximum(variance, 1e-12 * before.detach().abs() + 1e-200).sqrt()
+    return torch.maximum(variance, MIN_VARIANCE_SHARE * before.detach().abs() + MIN_VARIANCE).sqrt()
 
 
 @lru_cache(maxsize=64)
-def normals(outputs: int, count: int) -> Tensor:
-    """`outputs x count x DRAWS` quasi-random standard normal numbers, the same on every call."""
-    draws = draw_sobol_normal_samples(outputs * count, DRAWS, dtype=torch.float64, seed=0)
-    return draws.mT.reshape(outputs, count, DRAWS)
+def base_samples(outputs: int, count: int) -> Tensor:
+    """`outputs x k x S` quasi-random standard normal numbers, the same on every call. For `k = 0`, `S` is one."""
+    if not count:
+        return torch.zeros(outputs, 0, 1, dtype=torch.float64)
+    draws = draw_sobol_normal_samples(outputs * count, BASE_SAMPLES, dtype=torch.float64, seed=0)
+    return draws.mT.reshape(outputs, count, BASE_SAMPLES)
 
 
-def drawn(mean: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
-    """The `batch x k x draws` values that `given_others` draws, without a last value."""
-    return mean.unsqueeze(-1) + eliminate(covariance, len(noise))[0] @ noise.to(mean)
+def sample_values(mean: Tensor, covariance: Tensor, normals: Tensor) -> Tensor:
+    """The `batch x k x S` values that `condition_on_samples` draws, without a last value."""
+    return mean.unsqueeze(-1) + partial_cholesky(covariance, len(normals))[0] @ normals.to(mean)
 
 
-def given_others(mean: Tensor, covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Draw all but the last value from `k x draws` normal numbers.
+def condition_on_samples(mean: Tensor, covariance: Tensor, normals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw all but the last value from `k x S` standard normal numbers.
 
     Returns:
-        The `batch x k x draws` values, and the last one's `batch x draws` mean and `batch x 1` deviation given them.
+        The `batch x k x S` values, and the last one's `batch x S` mean and `batch x 1` standard deviation given them.
     """
-    factor, left = eliminate(covariance, len(noise))
-    values = mean.unsqueeze(-1) + factor @ noise.to(factor)
-    return values[..., :-1, :], values[..., -1, :], deviation_of(left[..., 0], covariance[..., -1, -1:])
+    factor, remaining = partial_cholesky(covariance, len(normals))
+    values = mean.unsqueeze(-1) + factor @ normals.to(factor)
+    return values[..., :-1, :], values[..., -1, :], floored_std(remaining[..., 0], covariance[..., -1, -1:])

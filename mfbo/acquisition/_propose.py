@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfbo._kriging.threads import threads_for
 from mfbo.acquisition._base import Criterion
+from mfbo.acquisition._constants import CANDIDATE_TOLERANCE
 from mfbo.acquisition._search import Region, best_run
 from mfbo.designs._box import Box
 from mfbo.designs._pool import read_pool
@@ -49,45 +50,51 @@ def propose(
     if not isinstance(q, int) or q < 1:
         raise ValueError(f"`q` must be a positive integer, got {q!r}.")
     dim = criterion._width - 1
-    linear = [_linear(each, dim, equal=False) for each in inequality_constraints]
-    domain = _domain(
-        dim, bounds, candidates, linear + [_linear(each, dim, equal=True) for each in equality_constraints]
-    )
-    rng, before, pending = np.random.default_rng(seed), criterion.X_pending, criterion._others(torch.Size())
-    runs, values = pending[:0], list[float]()
+    linear = [_linear_constraint(each, dim, equality=False) for each in inequality_constraints]
+    linear += [_linear_constraint(each, dim, equality=True) for each in equality_constraints]
+    if (bounds is None) == (candidates is None):
+        raise ValueError("Give either `bounds` or `candidates`.")
+    ends = None if bounds is None else torch.as_tensor(bounds, dtype=torch.float64)
+    domain = _feasible_candidates(candidates, dim, linear) if ends is None else _region(ends.numpy(), dim, linear)
+
+    rng = np.random.default_rng(seed)
+    X_pending = criterion.X_pending
+    pending = criterion._pending()
+    runs = pending[:0]
+    values = []
     try:
         with threads_for(len(criterion._designs)):
-            while len(runs) < q and (found := best_run(criterion, domain, rng)):
-                design = found[0] if bounds is None else found[0].clamp(*torch.as_tensor(bounds, dtype=torch.float64))
-                runs = torch.cat([runs, criterion._at(design.unsqueeze(0), criterion.levels[found[1]])])
-                values.append(found[2])
+            while len(runs) < q and (best := best_run(criterion, domain, rng)):
+                design = best.design if ends is None else best.design.clamp(*ends)  # scaling can round past a bound
+                runs = torch.cat([runs, criterion._at(design.unsqueeze(0), criterion.levels[best.level])])
+                values.append(best.log_value)
                 criterion.set_X_pending(torch.cat([pending, runs]))
     finally:
-        criterion.set_X_pending(before)
+        criterion.set_X_pending(X_pending)
     return runs, torch.tensor(values, dtype=torch.float64)
 
 
-def _linear(constraint: tuple[Tensor, Tensor, float], dim: int, equal: bool) -> LinearConstraint:
+def _linear_constraint(constraint: tuple[Tensor, Tensor, float], dim: int, equality: bool) -> LinearConstraint:
     indices, coefficients, rhs = (np.asarray(part) for part in constraint)
     if indices.ndim != 1 or indices.shape != coefficients.shape or not ((indices >= 0) & (indices < dim)).all():
         raise ValueError(f"A linear constraint needs indices of the {dim} design columns and a coefficient for each.")
-    return LinearConstraint(np.bincount(indices, coefficients, dim), rhs, rhs if equal else np.inf)
+    return LinearConstraint(np.bincount(indices, coefficients, dim), rhs, rhs if equality else np.inf)
 
 
-def _domain(dim: int, bounds: Tensor | None, pool: Tensor | None, linear: list[LinearConstraint]) -> Region | Tensor:
-    if (bounds is None) == (pool is None):
-        raise ValueError("Give either `bounds` or `candidates`.")
-    if bounds is not None:
-        ends = torch.as_tensor(bounds, dtype=torch.float64).numpy()
-        if ends.shape != (2, dim):
-            raise ValueError(f"`bounds` must be 2 x {dim}, without the fidelity column; got shape {ends.shape}.")
-        return Region(Box(ends.T, linear or None), ends[0], ends[1] - ends[0], polish=True)
-    x = read_pool(pool, labels=()).x
+def _region(bounds: np.ndarray, dim: int, linear: list[LinearConstraint]) -> Region:
+    if bounds.shape != (2, dim):
+        raise ValueError(f"`bounds` must be 2 x {dim}, without the fidelity column; got shape {bounds.shape}.")
+    return Region(Box(bounds.T, linear or None), bounds[0], bounds[1] - bounds[0], polish=True)
+
+
+def _feasible_candidates(candidates: Tensor | None, dim: int, linear: list[LinearConstraint]) -> Tensor:
+    x = read_pool(candidates, labels=()).x
     if x.shape[1] != dim:
         raise ValueError(f"`candidates` must be n x {dim}, without the fidelity column; got shape {x.shape}.")
-    for each in linear:
-        values, slack = (x @ each.A.T)[:, 0], 1e-9 * (np.abs(x) @ np.abs(each.A.T))[:, 0]
-        x = x[(values >= each.lb - slack) & (values <= each.ub + slack)]
+    for constraint in linear:
+        values = (x @ constraint.A.T)[:, 0]
+        slack = CANDIDATE_TOLERANCE * (np.abs(x) @ np.abs(constraint.A.T))[:, 0]
+        x = x[(values >= constraint.lb - slack) & (values <= constraint.ub + slack)]
     if not len(x):
         raise ValueError("No row of `candidates` satisfies the linear constraints. Loosen them, or add rows.")
     return torch.from_numpy(x)

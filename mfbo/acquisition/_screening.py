@@ -1,4 +1,8 @@
-"""The criterion of the automatic strategy: what a run is worth as a screen for the top level."""
+"""The criterion of the automatic strategy: what a run is worth as a screen for the top level.
+
+This file reduces each output's posterior to the moments that `_quadrature` needs, and that file has the formula. The
+shapes are those of `_base`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,14 +10,23 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model, ModelList
 from torch import Tensor
 
-from mfbo.acquisition._base import Costs, Criterion
-from mfbo.acquisition._criteria import next_steps
+from mfbo.acquisition._arguments import Costs, checked_costs
+from mfbo.acquisition._base import Criterion, log_costs_to_top, next_steps
+from mfbo.acquisition._constants import MAX_CORRELATION
 from mfbo.acquisition._front import Cells, Front, unexpanded
-from mfbo.acquisition._gaussian import deviation_of, eliminate, moments
-from mfbo.acquisition._outcomes import Hypervolume, Improvement, Outlook, log_screening_value
+from mfbo.acquisition._gaussian import floored_std, moments, partial_cholesky
+from mfbo.acquisition._quadrature import (
+    Goal,
+    HypervolumeImprovement,
+    Improvement,
+    Limit,
+    OutputMoments,
+    log_screening_value,
+)
 from mfbo.kernels._levels import split
 
 
@@ -33,73 +46,81 @@ class LogScreeningIndex(Criterion):
 
     def __init__(self, model: Model | Sequence[Model], costs: Costs, chained: bool = False, **options: Any) -> None:
         super().__init__(model, **options)
-        self.costs, self._chained = self._checked_costs(costs), chained
-        models = [(each, self.posterior_transform) for each in self._objectives]
-        models += [(each, None) for each, _, _ in self._constraints]
-        self._noises = [self._noise_of(*each) for each in models]
+        self.costs = checked_costs(costs, self.levels)
+        self._chained = chained
+        self._noises = [self._noise_variances(objective, self.posterior_transform) for objective in self._objectives]
+        self._noises += [self._noise_variances(constrained, None) for constrained, _, _ in self._constraints]
 
     @torch.no_grad()
-    def _noise_of(self, model: Model, transform: Any) -> Tensor:
-        probe = self._at(self._designs[:1], self.levels).unsqueeze(-2)
-        noisy, exact = (
-            moments(model, probe, observation_noise=flag, posterior_transform=transform)[1] for flag in (True, False)
-        )
+    def _noise_variances(self, model: Model, transform: PosteriorTransform | None) -> Tensor:
+        """Of a run at each of the `m` levels."""
+        X = self._at(self._designs[:1], self.levels).unsqueeze(-2)
+        noisy = moments(model, X, observation_noise=True, posterior_transform=transform)[1]
+        exact = moments(model, X, observation_noise=False, posterior_transform=transform)[1]
         return (noisy - exact).flatten()
 
-    def _permitted(self, reached: np.ndarray, busy: np.ndarray) -> np.ndarray:
+    def _permitted(self, finished: np.ndarray, pending: np.ndarray) -> np.ndarray:
         if self._chained:
-            return next_steps(reached, busy)
-        return ~np.logical_or.accumulate((reached | busy)[:, ::-1], axis=1)[:, ::-1]
+            return next_steps(finished, pending)
+        run_here_or_above = np.logical_or.accumulate((finished | pending)[:, ::-1], axis=1)[:, ::-1]
+        return ~run_here_or_above
 
     def _by_level(self, x: Tensor, others: Tensor) -> Tensor:
         count = others.shape[-2]
-        if count and self._chained:  # a design that is on its way up stands for its neighbours at every level
-            others = self._at(split(others, self._column)[0], self.levels[-1])
+        if self._chained:  # a design that is on its way up stands for its neighbours at every level
+            others = self._at_top(split(others, self._column)[0])
         X = torch.cat([others, self._at(x.unsqueeze(-2), self.levels)], dim=-2)
-        pending = self._level_of(others[..., self._column]) if count else None
-        limits, rivals = [], others[..., self._column] == self.levels[-1]
+        fidelities = others[..., self._column]
+        other_levels = self._level_of(fidelities) if count else None
+
+        limits = []
+        competing = fidelities == self.levels[-1]
         for (model, lower, upper), noise in zip(self._constraints, self._noises[len(self._objectives) :], strict=True):
-            mean, joint = moments(model, X)
-            rivals = rivals & (mean[..., :count] >= lower) & (mean[..., :count] <= upper)
-            limits.append((self._outlook(mean, joint, noise, pending), lower, upper))
-        found = [moments(each, X, posterior_transform=self.posterior_transform) for each in self._objectives]
-        outlooks = [self._outlook(*pair, noise, pending) for pair, noise in zip(found, self._noises, strict=False)]
-        if self._front is not None and len(outlooks) > 1:
-            return self._indices(x, Hypervolume(outlooks, self._cells(self._front, others)), limits)
+            mean, covariance = moments(model, X)
+            competing = competing & (mean[..., :count] >= lower) & (mean[..., :count] <= upper)
+            limits.append((self._output_moments(mean, covariance, noise, other_levels), lower, upper))
+
+        objectives = []
+        for model, noise in zip(self._objectives, self._noises, strict=False):
+            mean, covariance = self._moments(model, X)
+            objectives.append(self._output_moments(mean, covariance, noise, other_levels))
+        if self._front is not None and len(objectives) > 1:
+            return self._log_indices(x, HypervolumeImprovement(objectives, self._cells(self._front, others)), limits)
+
         best = self._best if self._front is None else self._front.cells.lower[0, 0]
         if count:
-            best = torch.maximum(best, found[0][0][..., :count].masked_fill(~rivals, -math.inf).amax(-1, keepdim=True))
-        return self._indices(x, Improvement(outlooks[0], best), limits)
+            best = torch.maximum(best, mean[..., :count].masked_fill(~competing, -math.inf).amax(-1, keepdim=True))
+        return self._log_indices(x, Improvement(objectives[0], best), limits)
 
     @torch.no_grad()
     def _cells(self, front: Front, others: Tensor) -> Cells:
-        """Of the front with the pending top-level runs' predictions."""
+        """Of the front with the predictions of the other runs that are feasible and at the top level."""
         if not others.shape[-2]:
             return front.cells
         runs = unexpanded(others)
-        counts = self._feasible(runs) & (runs[..., self._column] == self.levels[-1])
-        return front.with_others(self._means(runs).masked_fill(~counts.unsqueeze(-1), -math.inf))
+        competing = self._feasible(runs) & (runs[..., self._column] == self.levels[-1])
+        return front.with_others(self._means(runs).masked_fill(~competing.unsqueeze(-1), -math.inf))
 
-    def _outlook(self, mean: Tensor, joint: Tensor, noise: Tensor, pending: Tensor | None) -> Outlook:
-        """From the moments of the pending runs and then of the design at every level."""
+    def _output_moments(self, mean: Tensor, joint: Tensor, noise: Tensor, other_levels: Tensor | None) -> OutputMoments:
+        """From the moments of the `k` other runs and then of the design at the `m` levels, given the former."""
         covariance = joint
-        if pending is not None:
-            added = torch.nn.functional.pad(noise[pending], (0, len(self.levels)))
-            covariance = eliminate(joint + torch.diag_embed(added), pending.shape[-1])[1]
-        deviation = deviation_of(covariance[..., -1, -1:], joint[..., -1, -1:])
-        seen = covariance.diagonal(dim1=-2, dim2=-1)[..., :-1].clamp_min(0) + noise[:-1]
-        correlations = covariance[..., -1, :-1].abs() / (deviation * deviation_of(seen, seen))
-        return Outlook(mean[..., -1:], deviation, correlations.clamp_max(1 - 1e-9))
+        if other_levels is not None:
+            other_noise = torch.nn.functional.pad(noise[other_levels], (0, len(self.levels)))
+            covariance = partial_cholesky(joint + torch.diag_embed(other_noise), other_levels.shape[-1])[1]
+        std = floored_std(covariance[..., -1, -1:], joint[..., -1, -1:])
+        cheap_variances = covariance.diagonal(dim1=-2, dim2=-1)[..., :-1].clamp_min(0) + noise[:-1]
+        correlations = covariance[..., -1, :-1].abs() / (std * floored_std(cheap_variances, cheap_variances))
+        return OutputMoments(mean[..., -1:], std, correlations.clamp_max(MAX_CORRELATION))
 
-    def _indices(
-        self, x: Tensor, goal: Improvement | Hypervolume, limits: Sequence[tuple[Outlook, float, float]]
-    ) -> Tensor:
-        costs = self._log_costs(self.costs, x)
-        rest = costs.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:] if self._chained else costs[..., -1:]
-        succeeds = x.new_zeros(len(self.levels)) if self._success is None else self._success(x)
-        # A cheap run that fails ends its design, and so saves the rest of the cost.
-        gain, screened = log_screening_value(goal, limits, costs[..., :-1], rest + succeeds[..., :-1])
-        return torch.cat([screened, gain - costs[..., -1:]], dim=-1) + self._log_safe(succeeds[..., -1:])
+    def _log_indices(self, x: Tensor, goal: Goal, limits: Sequence[Limit]) -> Tensor:
+        log_costs = self._log_costs(self.costs, x)
+        log_success = self._log_success(x)
+        log_later_costs = log_costs_to_top(log_costs)[..., 1:] if self._chained else log_costs[..., -1:]
+        # A cheap run that fails ends its design, and so saves the later costs.
+        log_gain, cheap = log_screening_value(
+            goal, limits, log_costs[..., :-1], log_later_costs + log_success[..., :-1]
+        )
+        return torch.cat([cheap, log_gain - log_costs[..., -1:]], dim=-1) + self._log_risk_factor(log_success)
 
 
 class LogHypervolumeIndex(LogScreeningIndex):

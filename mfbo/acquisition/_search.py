@@ -1,10 +1,15 @@
-"""Finding the best (design, level) pair for a criterion."""
+"""Finding the best (design, level) pair for a criterion.
+
+The designs already run compete with new ones, as in Algorithm 2 of Garland et al. New ones come from a wide sample and
+one near the best runs, improved by an evolution strategy and, where that is not enough, by a gradient search. `u` holds
+a box's features, which lie in the unit cube, and `x` the criterion's designs.
+"""
 
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,17 +18,11 @@ from botorch.generation import gen_candidates_scipy
 from torch import Tensor
 
 from mfbo._kriging.progress import tick
+from mfbo.acquisition import _constants as constants
 from mfbo.acquisition._base import Criterion
 from mfbo.designs._box import Box
 from mfbo.designs._samplers import SAMPLERS
 from mfbo.designs._variables import Array
-
-SCREENED, NEARBY, STARTS, ITERATIONS = 256, 96, 3, 20
-CHUNK = 1024
-ROUNDS, OFFSPRING, PARENTS = 5, 32, 6
-"""Of the evolution strategy, for each start."""
-FEW_FEATURES = 10
-"""Up to this many features, it gets as close to a maximum as a gradient search does, in a fraction of the time."""
 
 
 @dataclass(frozen=True)
@@ -42,13 +41,21 @@ class Region:
         return (x.numpy() - self.low) / self.span
 
 
+class ScoredRun(NamedTuple):
+    """`level` is a position in the criterion's levels."""
+
+    design: Tensor
+    level: int
+    log_value: float
+
+
 def best_run(
     criterion: Criterion,
     domain: Region | Tensor,
     rng: np.random.Generator,
     allowed: Callable[[Tensor], Tensor] | None = None,
-) -> tuple[Tensor, int, float] | None:
-    """The best design, its level and its value; None if no run is allowed.
+) -> ScoredRun | None:
+    """The run with the largest value; None if no run is allowed.
 
     Args:
         criterion: Scores the runs, and says which it may ask for.
@@ -65,111 +72,136 @@ def best_run(
     else:
         known = criterion._designs.unique(dim=0)
         designs = known[domain.box.allows(domain.features(known))]
-        fresh = permitted(torch.full((1, known.shape[1]), math.nan, dtype=torch.float64))[0]  # equals no known design
-        if fresh.any():
-            designs = torch.cat([designs, _explore(criterion, domain, fresh, rng)])
+        unknown = torch.full((1, known.shape[1]), math.nan, dtype=torch.float64)  # equals no known design
+        if (open_levels := permitted(unknown)[0]).any():
+            designs = torch.cat([designs, _new_designs(criterion, domain, open_levels, rng)])
     mask = permitted(designs)
-    designs, mask = designs[mask.any(-1)], mask[mask.any(-1)]
-    if not len(designs):
+    rows = mask.any(-1)
+    if not rows.any():
         return None
-    values = _values(criterion, designs).masked_fill(~mask, -math.inf)
+    values = _values(criterion, designs[rows]).masked_fill(~mask[rows], -math.inf)
     if values.isnan().any():
         raise FloatingPointError(f"{type(criterion).__name__} is NaN at some designs. Check the model's posterior.")
     row, level = divmod(int(values.argmax()), values.shape[1])
-    return designs[row], level, float(values[row, level])
+    return ScoredRun(designs[rows][row], level, float(values[row, level]))
 
 
 @torch.no_grad()
 def _values(criterion: Criterion, x: Tensor) -> Tensor:
-    size = CHUNK if criterion._front is None else max(1, CHUNK // len(criterion._front.cells.lower))
+    """The `b x m` values of `b x d` designs."""
+    cells = 1 if criterion._front is None else len(criterion._front.cells.lower)
     values = []
-    for part in x.split(size):
-        values.append(criterion._by_level(part, criterion._others(part.shape[:-1])))
+    for part in x.split(max(1, constants.CHUNK // cells)):
+        values.append(criterion._by_level(part, criterion._pending(part.shape[:-1])))
         tick()
     return torch.cat(values)
 
 
-def _explore(criterion: Criterion, region: Region, levels: Tensor, rng: np.random.Generator) -> Tensor:
-    """Promising new designs: the best of a wide sample and of one near the best runs, before and after climbing."""
-    box = region.box
-    samples = [box.sample(SCREENED * (1 + box.width // 4), rng, SAMPLERS["random"]), _nearby(criterion, region, rng)]
-    ranked = []
-    for u in filter(len, samples):
-        values = _values(criterion, region.designs(torch.from_numpy(u)))[:, levels].amax(-1)
-        ranked.append(u[values.argsort(descending=True).numpy()])
+def _new_designs(criterion: Criterion, region: Region, levels: Tensor, rng: np.random.Generator) -> Tensor:
+    """Promising designs for the levels of a mask: the samples' best, and what the local searches make of those."""
 
     def objective(u: Tensor) -> Tensor:
         x = region.designs(u.squeeze(-2))
-        return criterion._by_level(x, criterion._others(x.shape[:-1]))[..., levels].amax(-1)
+        return criterion._by_level(x, criterion._pending(x.shape[:-1]))[..., levels].amax(-1)
 
-    found = [u[:CHUNK] if box.discrete.all() else u[: 4 * STARTS] for u in ranked]
-    flat = box.polytope is not None and bool((box.polytope.low == box.polytope.high).any())  # no sample would hit it
-    if ranked and not flat:
-        found.append(_evolve(objective, np.vstack([ranked[0][:2], *(u[:1] for u in ranked[1:])]), box, rng))
-    held = box.one_hot | box.constant
-    if ranked and not held.all() and (region.polish or flat or box.width > FEW_FEATURES):
-        starts = np.vstack([u[:STARTS] for u in found])
-        climbed = box.snap(_climb(objective, starts, box, held))
-        if (box.discrete & ~held).any() and not box.discrete.all():  # adapt the reals to the rounded integers
-            climbed = box.snap(_climb(objective, climbed, box, box.discrete))
-        if box.rules is not None:
-            climbed = box.pull_back(starts, climbed)
-        found.append(climbed[box.allows(climbed)])
-    return region.designs(torch.from_numpy(np.vstack([np.zeros((0, box.width)), *found])))
+    def best_first(u: Array) -> Array:
+        values = _values(criterion, region.designs(torch.from_numpy(u)))[:, levels].amax(-1)
+        return u[values.argsort(descending=True).numpy()]
+
+    box = region.box
+    size = constants.RAW_SAMPLES * (1 + box.width // constants.INPUTS_PER_RAW_SAMPLES)
+    samples = [box.sample(size, rng, SAMPLERS["random"]), _sample_near_best(criterion, region, rng)]
+    ranked = [best_first(u) for u in samples if len(u)]
+    if not ranked:
+        return criterion._designs[:0]
+
+    found = [u[: constants.CHUNK if box.discrete.all() else constants.KEPT_SAMPLES] for u in ranked]
+    has_equality = box.polytope is not None and bool((box.polytope.low == box.polytope.high).any())
+    if not has_equality:  # which no random step would meet
+        starts = np.vstack([ranked[0][: constants.WIDE_STARTS], *(u[:1] for u in ranked[1:])])
+        found.append(_evolve(objective, starts, box, rng))
+    if region.polish or has_equality or box.width > constants.FEW_FEATURES:
+        found.append(_polish(objective, np.vstack([u[: constants.GRADIENT_STARTS] for u in found]), box))
+    return region.designs(torch.from_numpy(np.vstack(found)))
 
 
-def _nearby(criterion: Criterion, region: Region, rng: np.random.Generator) -> Array:
+def _sample_near_best(criterion: Criterion, region: Region, rng: np.random.Generator) -> Array:
     """Late in a search, the improvement is in spots near the best designs that a wide sample misses."""
-    box, centres = region.box, region.features(criterion._leaders(5))
-    steps = 10 ** rng.uniform(-2.5, -0.7, (NEARBY, 1)) * rng.standard_normal((NEARBY, box.width))
-    u = box.snap(centres[rng.integers(len(centres), size=NEARBY)] + steps)
-    return u[box.allows(u)]
+    count = constants.NEARBY_SAMPLES
+    centres = region.features(criterion._best_designs(constants.NEARBY_CENTRES))
+    lengths = 10 ** rng.uniform(*constants.NEARBY_LOG10_STEPS, (count, 1))
+    steps = lengths * rng.standard_normal((count, region.box.width))
+    u = region.box.snap(centres[rng.integers(len(centres), size=count)] + steps)
+    return u[region.box.allows(u)]
 
 
 @torch.no_grad()
 def _evolve(objective: Callable[[Tensor], Tensor], starts: Array, box: Box, rng: np.random.Generator) -> Array:
-    """The best design near each start. Each round samples around the last one's best designs, a little more closely."""
+    """The best design near each start. Each generation samples around the last one's best, a little more closely."""
     count, width = starts.shape
-    weights = np.log(PARENTS + 0.5) - np.log(np.arange(1, PARENTS + 1))
+    offspring = constants.OFFSPRING
+    weights = np.log(constants.PARENTS + 0.5) - np.log(np.arange(1, constants.PARENTS + 1))  # those of CMA-ES
     weights /= weights.sum()
-    centres, best, steps = starts, starts, np.full((count, 1, 1), 0.2 / np.sqrt(width))
-    for _ in range(ROUNDS):
-        lengths = steps * np.exp(0.5 * rng.standard_normal((count, OFFSPRING, 1)))
-        u = centres[:, None] + lengths * rng.standard_normal((count, OFFSPRING, width))
-        u[:, 0], u[:, 1] = centres, best
+    centres = best = starts
+    step_stds = np.full((count, 1, 1), constants.FIRST_STEP / np.sqrt(width))
+    for _ in range(constants.GENERATIONS):
+        stds = step_stds * np.exp(constants.STEP_LOG_STD * rng.standard_normal((count, offspring, 1)))
+        u = centres[:, None] + stds * rng.standard_normal((count, offspring, width))
+        u[:, 0] = centres
+        u[:, 1] = best
         u = box.snap(u.reshape(-1, width))
         if box.rules or box.polytope:  # the best design often lies on their border, as do those that are pulled back
-            u = box.pull_back(best.repeat(OFFSPRING, axis=0), u, halvings=6 if box.rules else 12)
-        values = objective(torch.from_numpy(u).unsqueeze(-2)).view(count, OFFSPRING).numpy()
-        ranks = np.argsort(-values, axis=1)[:, :PARENTS, None]
-        parents = np.take_along_axis(u.reshape(count, OFFSPRING, width), ranks, axis=1)
-        steps = 0.7 * np.sqrt(np.square(parents - centres[:, None]).mean(-1) @ weights)[:, None, None]
-        centres, best = weights @ parents, parents[:, 0]
+            halvings = constants.NONLINEAR_HALVINGS if box.rules else constants.LINEAR_HALVINGS
+            u = box.pull_back(best.repeat(offspring, axis=0), u, halvings=halvings)
+        values = objective(torch.from_numpy(u).unsqueeze(-2)).view(count, offspring).numpy()
+        ranks = np.argsort(-values, axis=1)[:, : constants.PARENTS, None]
+        parents = np.take_along_axis(u.reshape(count, offspring, width), ranks, axis=1)
+        step_variances = np.square(parents - centres[:, None]).mean(-1) @ weights
+        step_stds = constants.STEP_DECAY * np.sqrt(step_variances)[:, None, None]
+        centres = weights @ parents
+        best = parents[:, 0]
     return best
 
 
-def _climb(objective: Any, starts: Array, box: Box, held: np.ndarray) -> Array:
-    options: dict = {"maxiter": ITERATIONS}
-    above, equal = [], []
-    if box.polytope is None:
-        options |= {"factr": 1e11, "maxls": 6}
-    else:
-        options["max_optimization_problem_aggregation_size"] = 1
-        columns = torch.arange(box.width)
-        for row, low, high in zip(
-            torch.from_numpy(box.polytope.rows), box.polytope.low, box.polytope.high, strict=True
-        ):
-            if low == high:
-                equal.append((columns, row, low))
-            else:  # the margin keeps the solver's tolerance from leaving the region
-                above += [(columns, s * row, s * end + 1e-8) for s, end in ((1, low), (-1, high)) if np.isfinite(end)]
+def _polish(objective: Callable[[Tensor], Tensor], starts: Array, box: Box) -> Array:
+    """The allowed designs that a gradient search finds from the starts. It treats whole numbers as reals at first."""
+    held = box.one_hot | box.constant
+    if held.all():
+        return starts[:0]
+    u = box.snap(_gradient_search(objective, starts, box, held))
+    if (box.discrete & ~held).any() and not box.discrete.all():  # adapt the reals to the rounded integers
+        u = box.snap(_gradient_search(objective, u, box, box.discrete))
+    if box.rules is not None:
+        u = box.pull_back(starts, u)
+    return u[box.allows(u)]
+
+
+def _gradient_search(objective: Any, starts: Array, box: Box, held: np.ndarray) -> Array:
+    options: dict[str, Any] = {"maxiter": constants.GRADIENT_ITERATIONS}
+    options |= constants.LBFGS_OPTIONS if box.polytope is None else {"max_optimization_problem_aggregation_size": 1}
     points = torch.from_numpy(starts).unsqueeze(-2)
     fixed = {int(column): points[:, 0, column] for column in np.flatnonzero(held)}
     with warnings.catch_warnings(record=True) as caught:
-        found = gen_candidates_scipy(
-            points, objective, 0.0, 1.0, above or None, equal or None, options=options, fixed_features=fixed or None
+        found, _ = gen_candidates_scipy(
+            points, objective, 0.0, 1.0, *_linear_constraints(box), options=options, fixed_features=fixed or None
         )
     for each in caught:
         if each.category is not OptimizationWarning:  # a line search that ends in rounding noise keeps its best point
             warnings.warn(each.message, stacklevel=2)
-    return found[0].detach().squeeze(-2).numpy()
+    return found.detach().squeeze(-2).numpy()
+
+
+def _linear_constraints(box: Box) -> tuple[list | None, list | None]:
+    """The box's inequalities and equalities, as BoTorch's `(indices, coefficients, rhs)`."""
+    if box.polytope is None:
+        return None, None
+    columns = torch.arange(box.width)
+    sides = list(zip(torch.from_numpy(box.polytope.rows), box.polytope.low, box.polytope.high, strict=True))
+    inequalities = [
+        (columns, sign * row, sign * end + constants.SOLVER_MARGIN)
+        for row, low, high in sides
+        for sign, end in ((1, low), (-1, high))
+        if low != high and np.isfinite(end)
+    ]
+    equalities = [(columns, row, low) for row, low, high in sides if low == high]
+    return inequalities or None, equalities or None
