@@ -94,6 +94,12 @@ class Criterion(LogValued, AcquisitionFunction):
         self._least_success = -math.inf
         self.set_X_pending(X_pending)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1.0 knew one objective, and no failures."""
+        model = state["_modules"]["model"]
+        defaults = {"_objectives": [model], "_front": None, "_success": None, "_least_success": -math.inf}
+        super().__setstate__(defaults | state)
+
     @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The `batch_shape` values of `batch_shape x q x (d+1)` runs."""
