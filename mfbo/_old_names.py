@@ -38,7 +38,7 @@ NEW_PATHS = {
     "mfbo.kriging.likelihood.System": "mfbo._kriging.likelihood:KrigingSystem",
     "mfbo.kriging.regression.Prior": "mfbo._kriging.regression:Prior",
     "mfbo.kriging.regression.Regression": "mfbo._kriging.regression:Regression",
-    "mfbo.kriging.search.RangePrior": "mfbo._kriging.search:LengthscalePrior",
+    "mfbo.kriging.search.RangePrior": "mfbo._kriging.lengthscale_prior:LengthscalePrior",
     "mfbo.models._ar1.level.Given": "mfbo._hierarchy.level:Given",
     "mfbo.models._ar1.level.Level": "mfbo._hierarchy.level:Level",
     "mfbo.models._ar1.level.Solved": "mfbo._hierarchy.level:Solved",

@@ -48,7 +48,7 @@ def draw_level(fit: LevelFit) -> LevelDraws:
     count = min(MEMBERS, 2 ** int(np.log2(DRAWN_ROWS / len(system))))
     # Where the best fit interpolates, so do the draws: what noise they have is roughness.
     draws = [
-        replace(best, hyper=hyper, degrees=system.degrees(hyper), rough=hyper.noise > 0 and not noisy)
+        replace(best, hyper=hyper, degrees=system.variance_shape(hyper), rough=hyper.noise > 0 and not noisy)
         for hyper in sample(modes, count, SWEEPS)
     ]
     return LevelDraws(fit.form.warp, best, draws)

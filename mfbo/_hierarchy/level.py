@@ -167,7 +167,7 @@ class Solved:
             self.variance = given.variance
             hyper = replace(hyper, variance=given.variance, rho=given.coefficients[len(given.coefficients) - size :])
             self.regression = system.solve(R, hyper, given.coefficients)
-        elif system.closed:
+        elif system.closed_form:
             self.regression = system.solve(R, hyper)
             self.shape = self.regression.shape
             self.variance = variance(max(self.regression.squares, 1e-300))
@@ -177,7 +177,9 @@ class Solved:
             hyper = replace(hyper, variance=self.variance)
             self.regression = system.solve(R, hyper)
             self._doubt = self._rho_root(self.regression)
-            if system.carried is not None:  # rho's uncertainty times the level below's is part of the covariance
+            if (
+                system.lower_covariance is not None
+            ):  # rho's uncertainty times the level below's is part of the covariance
                 self.regression = system.solve(R, hyper, hyper.rho, self._doubt)
 
     @cached_property
@@ -214,12 +216,12 @@ class Solved:
     def shocked(self, shock: float) -> "Solved":
         """This non-linear level, with the level below that many standard deviations from its mean."""
         other = copy.copy(self)
-        other.stage = replace(self.stage, shock=shock)
+        other.stage = replace(self.stage, lower_score=shock)
         return other
 
     def _rho_root(self, regression: Regression) -> Array:
         first = self.level.options.trend.size
-        return regression.spread[first:, first:] * self.variance**0.5
+        return regression.coefficient_root[first:, first:] * self.variance**0.5
 
     @cached_property
     def prior_variance(self) -> float:
@@ -236,7 +238,7 @@ class Solved:
 
     @cached_property
     def stage(self) -> Stage:
-        level, hyper, known = self.level, self.fitted.hyper, self.system.known
+        level, hyper, known = self.level, self.fitted.hyper, self.system.known_noise
         covariance, stated = hyper.family.at(hyper.theta), level.data.noise / level.frame.scale**2
         if self.fitted.rough:
             covariance = roughened(covariance, hyper.noise, self.used)
@@ -253,10 +255,10 @@ class Solved:
             torch.from_numpy(level.u),
             level.steps_below,
             torch.from_numpy(level.G @ self._rho),
-            jitter=torch.from_numpy((self.noise + self.system.nugget) * self.variance + known),
+            training_noise=torch.from_numpy((self.noise + self.system.nugget) * self.variance + known),
             noise=self.noise * self.variance + (float(stated.mean()) if len(known) else 0.0),
             nugget=later_nugget(level.options.nugget, len(known), self.prior_variance),
-            shock=None if self.fitted.slopes is None else 0.0,
+            lower_score=None if self.fitted.slopes is None else 0.0,
         )
 
 

@@ -66,7 +66,7 @@ class LevelFit:
 
     @cached_property
     def _loss(self) -> float:
-        return self.solved.system.settle(self.solved.fitted.hyper, "restricted", steps=0)[1]
+        return self.solved.system.profile(self.solved.fitted.hyper, "restricted", steps=0).loss
 
     @property
     def occam(self) -> float:
@@ -104,7 +104,7 @@ class LevelFit:
         regression, z = self.solved.regression, np.atleast_2d(warps(self.rows.y))
         scales = z.std(1, ddof=1)
         whitened = solve_lower(regression.factor, ((z - z.mean(1, keepdims=True)) / scales[:, None]).T)
-        coefficients = regression.spread @ (regression.spread.T @ (regression.basis.T @ whitened))
+        coefficients = regression.coefficient_root @ (regression.coefficient_root.T @ (regression.basis.T @ whitened))
         squares = np.square(whitened - regression.basis @ coefficients).sum(0) + 2 * regression.prior.scale
         squares += regression.prior.precision.diagonal() @ coefficients**2
         return (len(self.rows) - 1) * (warps.log_slope(self.values).mean(-1) - np.log(scales) - np.log(squares) / 2)
@@ -137,8 +137,8 @@ def fit_level(
         level = Level(options, warped(rows, form.warp), frame, solved_below, slopes)
         system = level.system(_prior(level, form.link))
         hyper, fits = selection.fit(system)
-        fitted = Fitted(frame, system.prior, hyper, system.degrees(hyper), slopes=slopes)
-        return LevelFit(rows, form, Solved(level, fitted), [each for each, _ in fits])
+        fitted = Fitted(frame, system.prior, hyper, system.variance_shape(hyper), slopes=slopes)
+        return LevelFit(rows, form, Solved(level, fitted), fits)
 
     first = fit(np.ones(len(rows)) if nonlinear else None)
     if nonlinear and first.solved.level.lower_variance.any():

@@ -10,13 +10,13 @@ from mfbo._hierarchy.level import Level, Solved, process_of
 from mfbo._hierarchy.observations import match_rows
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.regression import expected_variance, solve_lower
-from mfbo._kriging.selection import finish
+from mfbo._kriging.selection import polish
 
 
 def held_out(levels: Sequence[Solved], folds: Sequence[np.ndarray], depth: int) -> tuple[Array, Array]:
     """The errors and their variances, fold after fold, when top-level rows leave the top `depth` levels."""
     affected = levels[len(levels) - depth :]
-    if all(solved.system.closed for solved in affected):
+    if all(solved.system.closed_form for solved in affected):
         downdates = [_Downdate(solved) for solved in affected]
         results = [_closed_form(downdates, fold) for fold in folds]
     else:
@@ -33,7 +33,7 @@ class _Downdate:
         self._inverse = regression.inverse()
         self._basis = solve_lower(regression.factor, regression.basis, transposed=True)
         self._weights = solve_lower(regression.factor, regression.residual, transposed=True)
-        self._covariance = regression.spread @ regression.spread.T
+        self._covariance = regression.coefficient_root @ regression.coefficient_root.T
 
     def predict(self, fold: np.ndarray, errors_below: Array, variances_below: Array) -> tuple[Array, Array]:
         regression, system = self.solved.regression, self.solved.system
@@ -82,9 +82,9 @@ def _refit(levels: Sequence[Solved], fold: np.ndarray, depth: int) -> tuple[Arra
             keep = np.flatnonzero(match_rows(data.x, held.x) < 0)
         level = Level(options, data[keep], fitted.frame, below)
         system = level.system(fitted.prior)
-        if not system.closed:
-            hyper = finish(system, fitted.hyper, options.criterion, options.tolerance, kernel=False)
-            fitted = replace(fitted, hyper=hyper, degrees=system.degrees(hyper))
+        if not system.closed_form:
+            hyper = polish(system, fitted.hyper, options.criterion, options.tolerance, kernel=False)
+            fitted = replace(fitted, hyper=hyper, degrees=system.variance_shape(hyper))
         below.append(Solved(level, fitted))
     process, top = process_of(below), below[-1]
     points = process.project(torch.from_numpy(held.x), torch.from_numpy(held.s))

@@ -1,4 +1,8 @@
-"""Stationary correlation functions of inputs that are already divided by their ranges."""
+"""Stationary correlation functions of inputs that are already divided by their lengthscales.
+
+Each has a form on tensors for prediction, and a form on arrays for fitting. The latter also returns a *pullback*, which
+turns the derivative of a loss in the matrix into its derivative in the log lengthscales.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from mfbo._kriging.constants import LARGEST_EXPONENT, LEAST_SQUARED_DISTANCE
 from mfbo._kriging.paths import product_spectrum, spectrum
 
 Array = NDArray[np.float64]
@@ -29,7 +34,7 @@ class Correlation(ABC):
 
     @abstractmethod
     def matrix(self, z: Array) -> tuple[Array, Pullback]:
-        """Return the `n x n` matrix of `n x d` points, and its pullback to the `d` log ranges."""
+        """Return the `n x n` matrix of `n x d` points, and its pullback to the `d` log lengthscales."""
 
     @abstractmethod
     def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
@@ -64,12 +69,12 @@ class Gaussian(Correlation):
     def matrix(self, z: Array) -> tuple[Array, Pullback]:
         values = cdist(z, z, "sqeuclidean")
         values *= -0.5
-        np.maximum(values, -100.0, out=values)  # denormal numbers slow LAPACK down many times over
+        np.maximum(values, -LARGEST_EXPONENT, out=values)
         np.exp(values, out=values)
         return values, lambda slope: _weighted_squares(slope * values, z)
 
     def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
-        return spectrum(dim, smooth=True)
+        return spectrum(dim, gaussian=True)
 
 
 class Matern52(Correlation):
@@ -78,21 +83,22 @@ class Matern52(Correlation):
     name = "matern52"
 
     def __call__(self, z1: Tensor, z2: Tensor) -> Tensor:
-        return matern52((5 * _squared_distances(z1, z2)).clamp_min(1e-30).sqrt())
+        return matern52((5 * _squared_distances(z1, z2)).clamp_min(LEAST_SQUARED_DISTANCE).sqrt())
 
     def matrix(self, z: Array) -> tuple[Array, Pullback]:
         r = cdist(ROOT5 * z, ROOT5 * z)
-        np.minimum(r, 100.0, out=r)
-        decay = np.exp(-r)
-        rate = r * decay
-        decay += rate
-        rate *= r
-        rate /= 3
-        rate += decay
-        return rate, lambda slope: 5 / 3 * _weighted_squares(slope * decay, z)
+        np.minimum(r, LARGEST_EXPONENT, out=r)
+        # In place, since these arrays are most of a fit's time.
+        linear = np.exp(-r)
+        values = r * linear
+        linear += values  # (1 + r) exp(-r)
+        values *= r
+        values /= 3
+        values += linear  # (1 + r + r^2 / 3) exp(-r)
+        return values, lambda slope: 5 / 3 * _weighted_squares(slope * linear, z)
 
     def spectrum(self, dim: int) -> tuple[Tensor, Tensor]:
-        return spectrum(dim, smooth=False)
+        return spectrum(dim, gaussian=False)
 
 
 class Matern92(Correlation):
@@ -101,12 +107,12 @@ class Matern92(Correlation):
     name = "matern92"
 
     def __call__(self, z1: Tensor, z2: Tensor) -> Tensor:
-        r = (9 * _squared_distances(z1, z2)).clamp_min(1e-30).sqrt()
+        r = (9 * _squared_distances(z1, z2)).clamp_min(LEAST_SQUARED_DISTANCE).sqrt()
         return (1 + r * (1 + r * (45 + r * (10 + r)) / 105)) * torch.exp(-r)
 
     def matrix(self, z: Array) -> tuple[Array, Pullback]:
         r = cdist(3 * z, 3 * z)
-        np.minimum(r, 100.0, out=r)
+        np.minimum(r, LARGEST_EXPONENT, out=r)
         decay = np.exp(-r)
         values = (1 + r * (1 + r * (45 + r * (10 + r)) / 105)) * decay
         return values, lambda slope: 9 / 105 * _weighted_squares(slope * (15 + r * (15 + r * (6 + r))) * decay, z)
@@ -133,7 +139,7 @@ class TensorMatern52(Correlation):
         logs = np.zeros((len(z), len(z)))
         for r in map(gaps, z.T):
             logs += np.log1p(r * (1 + r / 3)) - r
-        values = np.exp(np.maximum(logs, -100.0))
+        values = np.exp(np.maximum(logs, -LARGEST_EXPONENT))
 
         def pullback(slope: Array) -> Array:
             weights = slope * values
@@ -145,7 +151,9 @@ class TensorMatern52(Correlation):
         return product_spectrum([1] * dim)
 
 
-MATERN52, MATERN92, GAUSSIAN = Matern52(), Matern92(), Gaussian()
+MATERN52 = Matern52()
+MATERN92 = Matern92()
+GAUSSIAN = Gaussian()
 # Saved models store a position in this tuple: append, never reorder.
 FAMILIES: tuple[Correlation, ...] = (MATERN52, GAUSSIAN, TensorMatern52())
 NAMES = [family.name for family in FAMILIES]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,13 @@ from mfbo._kriging.correlations import Array
 from mfbo._kriging.paths import Errors, Field, normal, residual_weights
 from mfbo._kriging.process import Kriging, Process, Projection
 from mfbo._kriging.regression import Regression
+
+
+class _Terms(NamedTuple):
+    """`V` and `U` of `Kriging.predict`."""
+
+    explained: Tensor
+    coefficient_error: Tensor
 
 
 class Dense(Process):
@@ -44,22 +52,31 @@ class Dense(Process):
         """Random functions with the prior covariance."""
 
     def project(self, x: Tensor, s: Tensor) -> Projection:
-        mean, explained, doubtful = self.kriging.predict(*self.against_data(x, s))
-        return Projection(x, s, mean, (explained, doubtful))
+        mean, explained, coefficient_error = self.kriging.predict(*self.against_data(x, s))
+        return Projection(x, s, mean, _Terms(explained, coefficient_error))
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self.kernel(a.x, a.s, b.x, b.s) - a.parts[0] @ b.parts[0].mT + a.parts[1] @ b.parts[1].mT
+        simple = self.kernel(a.x, a.s, b.x, b.s) - a.parts.explained @ b.parts.explained.mT
+        return simple + a.parts.coefficient_error @ b.parts.coefficient_error.mT
 
     def variance(self, a: Projection) -> Tensor:
-        return self.diagonal(a.x, a.s) - a.parts[0].square().sum(-1) + a.parts[1].square().sum(-1)
+        simple = self.diagonal(a.x, a.s) - a.parts.explained.square().sum(-1)
+        return simple + a.parts.coefficient_error.square().sum(-1)
 
     def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        return self.against_data(x, s)[1] @ self.kriging.coefficients, self.kernel(x, s, x, s)
+        _, regressors = self.against_data(x, s)
+        return regressors @ self.kriging.coefficients, self.kernel(x, s, x, s)
 
     def errors(self, shape: torch.Size) -> Errors:
-        field, doubt = self.field(shape), normal(*shape, self.kriging.spread.shape[1], 1)
-        weights = residual_weights(self.kriging.factor, field(self.x, self.s), self.jitter)
-        return lambda a: field(a.x, a.s) + (a.parts[1] @ doubt - a.parts[0] @ weights).squeeze(-1)
+        field = self.field(shape)
+        coefficients = normal(*shape, self.kriging.coefficient_root.shape[1], 1)
+        residual = residual_weights(self.kriging.factor, field(self.x, self.s), self.jitter)
+
+        def error_at(a: Projection) -> Tensor:
+            correction = a.parts.coefficient_error @ coefficients - a.parts.explained @ residual
+            return field(a.x, a.s) + correction.squeeze(-1)
+
+        return error_at
 
 
 def held_out(regression: Regression, blocks: Sequence[np.ndarray]) -> list[tuple[Array, Array]]:

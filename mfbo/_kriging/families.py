@@ -12,9 +12,10 @@ from botorch.sampling.pathwise import gen_kernel_features
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from mfbo._kriging.constants import FEATURES, IGNORED, LOG_LENGTHSCALE_BOUNDS, RAW_PARAMETER_REACH, START_SHIFTS
 from mfbo._kriging.correlations import Array, Correlation, Pullback
-from mfbo._kriging.paths import FEATURES, fourier, normal
-from mfbo._kriging.search import IGNORED, LOG_RANGE_BOUNDS, LengthscalePrior
+from mfbo._kriging.lengthscale_prior import LengthscalePrior
+from mfbo._kriging.paths import fourier, normal
 
 
 def _no_paths(shape: torch.Size) -> Callable[[Tensor], Tensor]:
@@ -34,7 +35,9 @@ class Family(ABC):
     """A kernel on the centred unit box, with parameters `theta`.
 
     Attributes:
-        scaled: Which entries of `theta` are log ranges to fit, or act like them.
+        start, bounds: The `k` values of `theta` at the prior's centre, and its `k x 2` limits.
+        fixed: Whether `theta` stays at `start`.
+        scaled: Which entries of `theta` are log lengthscales to fit, or act like them.
         shifts: What to add to those entries of `start`, for a few starting points.
         proper: Whether the prior has a finite mass, so that there is a posterior to average over.
     """
@@ -74,18 +77,18 @@ class Family(ABC):
 
 
 class Stationary(Family):
-    """One of the built-in correlations, with a range per input.
+    """One of the built-in correlations, with `theta` the log of a lengthscale per input.
 
     Args:
         correlation: Its shape.
         dim: The number of inputs.
-        prior: Whether the ranges have a prior.
-        fixed: Log ranges to hold.
+        prior: Whether the lengthscales have a prior.
+        fixed: Log lengthscales to hold.
         shift: Moves the prior's centre.
         used: Which inputs it may depend on; by default all.
     """
 
-    shifts = (-1.2, 0.0, 1.0)
+    shifts = START_SHIFTS
 
     def __init__(
         self,
@@ -96,14 +99,15 @@ class Stationary(Family):
         shift: float = 0.0,
         used: np.ndarray | None = None,
     ) -> None:
-        self.name, self._correlation = correlation.name, correlation
+        self.name = correlation.name
+        self._correlation = correlation
         self.fixed = fixed is not None
         self.proper = prior or self.fixed
         self.scaled = np.ones(dim, dtype=bool) if used is None or self.fixed else used
-        ranges = LengthscalePrior(int(self.scaled.sum()), shift)
-        self._prior = ranges if prior and not self.fixed else None
-        self.start = np.where(self.scaled, ranges.centre, IGNORED) if fixed is None else fixed
-        self.bounds = np.where(self.scaled[:, None], LOG_RANGE_BOUNDS, IGNORED)
+        weak = LengthscalePrior(int(self.scaled.sum()), shift)
+        self._prior = weak if prior and not self.fixed else None
+        self.start = np.where(self.scaled, weak.centre, IGNORED) if fixed is None else fixed
+        self.bounds = np.where(self.scaled[:, None], LOG_LENGTHSCALE_BOUNDS, IGNORED)
 
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
         return self._correlation.matrix(u * np.exp(-theta))
@@ -141,13 +145,12 @@ class Custom(Family):
         self._raw = [parameter for parameter in self._kernel.parameters() if parameter.requires_grad]
         self.fixed = not self._raw
         self.start = _flatten([parameter.detach() for parameter in self._raw])
-        self.bounds = self.start[:, None] + np.array([-15.0, 100.0])  # softplus is linear on the right
+        self.bounds = self.start[:, None] + np.array(RAW_PARAMETER_REACH)
         self.scaled = np.ones(len(self.start), dtype=bool)
 
     def _load(self, theta: Array) -> None:
-        for parameter, values in zip(
-            self._raw, torch.tensor(theta).split([p.numel() for p in self._raw]), strict=False
-        ):
+        parts = torch.tensor(theta).split([parameter.numel() for parameter in self._raw])
+        for parameter, values in zip(self._raw, parts, strict=False):
             parameter.data = values.view_as(parameter)
 
     def _gradient(self, value: Tensor, weights: Tensor | None = None) -> Array:

@@ -5,7 +5,7 @@ A point is a design `x` (`batch x q x d`) and a fidelity `s` (`batch x q`), whic
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -77,22 +77,22 @@ class Kriging:
     basis: Tensor
     residual: Tensor
     coefficients: Tensor
-    spread: Tensor
+    coefficient_root: Tensor
 
     @classmethod
     def of(cls, regression: Regression, variance: float) -> "Kriging":
-        deviation = variance**0.5
+        std = variance**0.5
         return cls(
-            torch.from_numpy(regression.factor * deviation),
-            torch.from_numpy(regression.basis / deviation),
-            torch.from_numpy(regression.residual / deviation),
+            torch.from_numpy(regression.factor * std),
+            torch.from_numpy(regression.basis / std),
+            torch.from_numpy(regression.residual / std),
             torch.from_numpy(regression.coefficients.copy()),
-            torch.from_numpy(regression.spread * deviation),
+            torch.from_numpy(regression.coefficient_root * std),
         )
 
     def uncertain_in(self, count: int) -> "Kriging":
         """Treat all but the first `count` coefficients as known."""
-        return replace(self, spread=self.spread[:, :count])
+        return replace(self, coefficient_root=self.coefficient_root[:, :count])
 
     def predict(self, cross: Tensor, basis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Krige points from their `batch x q x n` covariance with the data and their `batch x q x p` regressors.
@@ -102,7 +102,12 @@ class Kriging:
         """
         explained = whiten(self.factor, cross)
         mean = basis @ self.coefficients + explained @ self.residual
-        return mean, explained, (basis - explained @ self.basis) @ self.spread
+        return mean, explained, (basis - explained @ self.basis) @ self.coefficient_root
+
+
+class _ConditionedTerms(NamedTuple):
+    base: Projection
+    explained: Tensor
 
 
 class Conditioned(Process):
@@ -118,20 +123,21 @@ class Conditioned(Process):
 
     def __init__(self, base: Process, x: Tensor, s: Tensor, y: Tensor, noise: Tensor) -> None:
         self.base, self._noise = base, noise
-        self._anchor = base.project(x, s)
-        self._factor = torch.linalg.cholesky(base.covariance(self._anchor, self._anchor) + torch.diag_embed(noise))
-        self._residual = whiten(self._factor, (y - self._anchor.mean).unsqueeze(-2))
+        self._observed = base.project(x, s)
+        self._factor = torch.linalg.cholesky(base.covariance(self._observed, self._observed) + torch.diag_embed(noise))
+        self._residual = whiten(self._factor, (y - self._observed.mean).unsqueeze(-2))
 
     def project(self, x: Tensor, s: Tensor) -> Projection:
         inner = self.base.project(x, s)
-        explained = whiten(self._factor, self.base.covariance(inner, self._anchor))
-        return Projection(x, s, inner.mean + (explained * self._residual).sum(-1), (inner, explained))
+        explained = whiten(self._factor, self.base.covariance(inner, self._observed))
+        mean = inner.mean + (explained * self._residual).sum(-1)
+        return Projection(x, s, mean, _ConditionedTerms(inner, explained))
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self.base.covariance(a.parts[0], b.parts[0]) - a.parts[1] @ b.parts[1].mT
+        return self.base.covariance(a.parts.base, b.parts.base) - a.parts.explained @ b.parts.explained.mT
 
     def variance(self, a: Projection) -> Tensor:
-        return self.base.variance(a.parts[0]) - a.parts[1].square().sum(-1)
+        return self.base.variance(a.parts.base) - a.parts.explained.square().sum(-1)
 
     def noise(self, x: Tensor, s: Tensor) -> Tensor:
         return self.base.noise(x, s)
@@ -144,8 +150,13 @@ class Conditioned(Process):
 
     def errors(self, shape: torch.Size) -> Errors:
         inner = self.base.errors(shape)
-        weights = residual_weights(self._factor, inner(self._anchor), self._noise)
-        return lambda a: inner(a.parts[0]) - (a.parts[1] @ weights).squeeze(-1)
+        weights = residual_weights(self._factor, inner(self._observed), self._noise)
+        return lambda a: inner(a.parts.base) - (a.parts.explained @ weights).squeeze(-1)
+
+
+class _RescaledTerms(NamedTuple):
+    base: Projection
+    scale: Tensor
 
 
 class Rescaled(Process):
@@ -164,14 +175,15 @@ class Rescaled(Process):
         return self._offsets[s], self._scales[s]
 
     def project(self, x: Tensor, s: Tensor) -> Projection:
-        inner, (offset, scale) = self.base.project(x, s), self.units(s)
-        return Projection(x, s, offset + scale * inner.mean, (inner, scale))
+        inner = self.base.project(x, s)
+        offset, scale = self.units(s)
+        return Projection(x, s, offset + scale * inner.mean, _RescaledTerms(inner, scale))
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
-        return outer(a.parts[1], b.parts[1]) * self.base.covariance(a.parts[0], b.parts[0])
+        return outer(a.parts.scale, b.parts.scale) * self.base.covariance(a.parts.base, b.parts.base)
 
     def variance(self, a: Projection) -> Tensor:
-        return a.parts[1].square() * self.base.variance(a.parts[0])
+        return a.parts.scale.square() * self.base.variance(a.parts.base)
 
     def noise(self, x: Tensor, s: Tensor) -> Tensor:
         return self.units(s)[1].square() * self.base.noise(x, s)
@@ -180,9 +192,10 @@ class Rescaled(Process):
         return self.units(s)[1].square() * self.base.nugget(x, s)
 
     def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        (mean, covariance), (offset, scale) = self.base.prior(x, s), self.units(s)
+        mean, covariance = self.base.prior(x, s)
+        offset, scale = self.units(s)
         return offset + scale * mean, outer(scale, scale) * covariance
 
     def errors(self, shape: torch.Size) -> Errors:
         inner = self.base.errors(shape)
-        return lambda a: a.parts[1] * inner(a.parts[0])
+        return lambda a: a.parts.scale * inner(a.parts.base)

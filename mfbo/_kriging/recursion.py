@@ -1,8 +1,13 @@
 """The posterior of an autoregressive model, by one sweep over its levels.
 
-A point at level `s` stands for `Z_min(s, t)(x)` after stage `t`. Each stage first moves the points that reach its level
-(`Z_t = rho Z_{t-1} + delta_t`), then conditions all points on its data. This is the block Cholesky factorisation of
-the joint covariance. Where the level below is known at a stage's data, it is Le Gratiet's recursion.
+A point at level `s` stands for `Z_min(s, t)(x)` after stage `t`. Each stage first lifts the points that reach its level
+(`Z_t = rho Z_{t-1} + trend_t + delta_t`), then conditions all points on its data:
+
+    mean_t = basis @ coefficients + V @ residual
+    covariance_t = E[rho rho'] * covariance_{t-1} + variance_t * R_t - V V' + U U'
+
+`V` and `U` are those of `Kriging.predict`. This is the block Cholesky factorisation of the joint covariance. Where the
+level below is known at a stage's data, it is Le Gratiet's recursion.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,20 +23,39 @@ from mfbo._kriging.process import Kriging, Process, Projection, outer
 
 
 class StageTerms(NamedTuple):
-    """What one stage did to `batch x q` points.
+    """One stage's part in the covariance of `batch x q` points.
 
     Attributes:
         u: Their inputs in the stage's unit box.
-        factors: `batch x q x k`. The covariance so far is multiplied by `factors factors'`, which is `E[rho rho']`.
-        weight: The standard deviation of the stage's own process at points that reach it, and zero elsewhere.
-        explained, doubtful: `V` and `U` of `Kriging.predict`.
+        rho: `batch x q x k`, with `rho rho' = E[rho rho']`. Its first column is rho's mean.
+        std: Of the stage's own process at points that reach it, and zero elsewhere.
+        explained, coefficient_error: `V` and `U`.
     """
 
     u: Tensor
-    factors: Tensor
-    weight: Tensor
+    rho: Tensor
+    std: Tensor
     explained: Tensor
-    doubtful: Tensor
+    coefficient_error: Tensor
+
+
+class _Lifted(NamedTuple):
+    """Points before a stage's data: `StageTerms`' first three, the regressors, and the mean of those left below."""
+
+    u: Tensor
+    rho: Tensor
+    std: Tensor
+    basis: Tensor
+    kept_mean: Tensor
+
+
+class _StageDraw(NamedTuple):
+    """The random numbers of one stage in a sample path."""
+
+    rho: Tensor
+    own: Callable[[Tensor], Tensor]
+    residual: Tensor
+    coefficients: Tensor
 
 
 @dataclass(frozen=True)
@@ -40,39 +64,55 @@ class Stage:
 
     Attributes:
         regressors: Maps designs to their unit-box inputs, the trend's regressors and rho's.
-        shift: Added to the level below before rho multiplies it.
-        rho: `q x k`: rho's coefficients, then the columns of a root of their covariance.
-        u: The training inputs in the unit box.
-        below: The earlier stages' steps at the training inputs, or None if the level below is known there.
-        factors: `n x k`, as in `StageTerms`, at the training inputs.
-        jitter: The `n` noise variances of the training data, nugget included.
+        lower_shift: Added to the level below before rho multiplies it.
+        rho_coefficients: Rho's coefficients as a column, then the columns of a root of their covariance.
+        u: The `n x d` training inputs in the unit box.
+        below: The earlier stages' terms at the training inputs, or None if the level below is known there.
+        rho: `n x k`, as in `StageTerms`, at the training inputs.
+        training_noise: The `n` noise variances of the training data, nugget included.
         noise, nugget: Variances of a new observation.
-        shock: None for a linear link. A non-linear one takes the level below as known, this many standard deviations
-            from its mean, and as the kernel's last input.
+        lower_score: None for a linear link. A non-linear one takes the level below as known, this many standard
+            deviations from its mean, and as the kernel's last input.
     """
 
     regressors: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
     covariance: Covariance
     variance: float
     kriging: Kriging
-    shift: float
-    rho: Tensor
+    lower_shift: float
+    rho_coefficients: Tensor
     u: Tensor
     below: Sequence[StageTerms] | None
-    factors: Tensor
-    jitter: Tensor
+    rho: Tensor
+    training_noise: Tensor
     noise: float
     nugget: float
-    shock: float | None = None
+    lower_score: float | None = None
+
+    def lift(self, x: Tensor, reaches: Tensor, lower_mean: Tensor) -> _Lifted:
+        """For `batch x q x d` designs, of which the `batch x q` mask marks those at this level or above."""
+        u, trend, rho_basis = self.regressors(x)
+        basis = torch.cat([trend, rho_basis * (lower_mean + self.lower_shift).unsqueeze(-1)], dim=-1)
+        rho = rho_basis @ self.rho_coefficients
+        if self.lower_score is not None:
+            u = with_lower(u, lower_mean)
+            rho = torch.zeros_like(rho)
+        mask = reaches.to(x)
+        std = mask * self.variance**0.5
+        if reaches.all():
+            return _Lifted(u, rho, std, basis, lower_mean.new_zeros(()))
+        exactly_one = torch.eye(1, rho.shape[-1], dtype=x.dtype)[0]
+        rho = torch.where(reaches.unsqueeze(-1), rho, exactly_one)
+        return _Lifted(u, rho, std, basis * mask.unsqueeze(-1), (1 - mask) * lower_mean)
 
 
 def with_lower(u: Tensor, lower: Tensor) -> Tensor:
-    """The inputs of a non-linear link. Standardised values get about the spread of a column of the unit box."""
+    """The inputs of a non-linear link. Standardised values get the variance of a column of the unit box, 1/12."""
     return torch.cat([u, lower.unsqueeze(-1) / 12**0.5], dim=-1)
 
 
 class Recursion(Process):
-    """The posterior given the data of these stages, from the lowest level up."""
+    """The posterior given the data of these stages, from the lowest level up. A projection's parts are `StageTerms`."""
 
     def __init__(self, stages: Sequence[Stage]) -> None:
         self.stages = tuple(stages)
@@ -84,8 +124,8 @@ class Recursion(Process):
         if x.shape[-2] > 1 and not x.requires_grad and (x == x[..., :1, :]).all():
             # One design at several levels, as the criteria ask for: the first stage is the same for all.
             first = self.advance(self.origin(x[..., :1, :], s[..., :1]))
-            step = StageTerms(*(part.expand(*s.shape, *part.shape[s.dim() :]) for part in first.parts[0]))
-            points = Projection(x, s, first.mean.expand(s.shape), (step,))
+            terms = StageTerms(*(part.expand(*s.shape, *part.shape[s.dim() :]) for part in first.parts[0]))
+            points = Projection(x, s, first.mean.expand(s.shape), (terms,))
         for _ in self.stages[len(points.parts) :]:
             points = self.advance(points)
         return points
@@ -97,37 +137,38 @@ class Recursion(Process):
 
     def advance(self, points: Projection) -> Projection:
         """Take points through their next stage."""
-        steps, mean = points.parts, points.mean
-        stage, reaches = self.stages[len(steps)], points.s >= len(steps)
-        if stage.shock:
-            mean = mean + reaches * stage.shock * self.variance(points).clamp_min(0).sqrt()
-        u, factors, weight, basis, kept = _move(stage, points.x, reaches, mean)
-        cross = (weight * stage.variance**0.5).unsqueeze(-1) * stage.covariance.between(u, stage.u)
+        level = len(points.parts)
+        stage = self.stages[level]
+        reaches = points.s >= level
+        lower_mean = points.mean
+        if stage.lower_score:
+            lower_mean = lower_mean + reaches * stage.lower_score * self.variance(points).clamp_min(0).sqrt()
+        u, rho, std, basis, kept_mean = stage.lift(points.x, reaches, lower_mean)
+        with_data = (std * stage.variance**0.5).unsqueeze(-1) * stage.covariance.between(u, stage.u)
         if stage.below is not None:
-            cross = cross + factors @ stage.factors.mT * self._fold(steps, stage.below)
-        moved, explained, doubtful = stage.kriging.predict(cross, basis)
-        return Projection(
-            points.x, points.s, kept + moved, (*steps, StageTerms(u, factors, weight, explained, doubtful))
-        )
+            with_data = with_data + rho @ stage.rho.mT * self._covariance(points.parts, stage.below)
+        mean, explained, coefficient_error = stage.kriging.predict(with_data, basis)
+        terms = StageTerms(u, rho, std, explained, coefficient_error)
+        return Projection(points.x, points.s, kept_mean + mean, (*points.parts, terms))
 
-    def _fold(self, first: Sequence[StageTerms], second: Sequence[StageTerms]) -> Tensor:
+    def _covariance(self, first: Sequence[StageTerms], second: Sequence[StageTerms]) -> Tensor:
         total = None
         for stage, a, b in zip(self.stages, first, second, strict=False):
-            own = outer(a.weight, b.weight) * stage.covariance.between(a.u, b.u)
-            own = own - a.explained @ b.explained.mT + a.doubtful @ b.doubtful.mT
-            total = own if total is None else a.factors @ b.factors.mT * total + own
+            own = outer(a.std, b.std) * stage.covariance.between(a.u, b.u)
+            own = own - a.explained @ b.explained.mT + a.coefficient_error @ b.coefficient_error.mT
+            total = own if total is None else a.rho @ b.rho.mT * total + own
         assert total is not None
         return total
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
-        return self._fold(a.parts, b.parts)
+        return self._covariance(a.parts, b.parts)
 
     def variance(self, a: Projection) -> Tensor:
         total = a.mean.new_zeros(())
-        for stage, step in zip(self.stages, a.parts, strict=False):
-            own = step.weight.square() * stage.covariance.diagonal(step.u)
-            own = own - step.explained.square().sum(-1) + step.doubtful.square().sum(-1)
-            total = step.factors.square().sum(-1) * total + own
+        for stage, terms in zip(self.stages, a.parts, strict=False):
+            own = terms.std.square() * stage.covariance.diagonal(terms.u)
+            own = own - terms.explained.square().sum(-1) + terms.coefficient_error.square().sum(-1)
+            total = terms.rho.square().sum(-1) * total + own
         return total
 
     def noise(self, x: Tensor, s: Tensor) -> Tensor:
@@ -137,44 +178,34 @@ class Recursion(Process):
         return self._nugget[s]
 
     def prior(self, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-        mean, covariance = x.new_zeros(s.shape), x.new_zeros(())
+        mean = x.new_zeros(s.shape)
+        covariance = x.new_zeros(())
         for level, stage in enumerate(self.stages):
-            u, factors, weight, basis, kept = _move(stage, x, s >= level, mean)
-            mean = kept + basis @ stage.kriging.coefficients
-            own = outer(weight, weight) * stage.covariance.between(u, u)
-            covariance = outer(factors[..., 0], factors[..., 0]) * covariance + own
+            u, rho, std, basis, kept_mean = stage.lift(x, s >= level, mean)
+            mean = kept_mean + basis @ stage.kriging.coefficients
+            own = outer(std, std) * stage.covariance.between(u, u)
+            covariance = outer(rho[..., 0], rho[..., 0]) * covariance + own
         return mean, covariance
 
     def errors(self, shape: torch.Size) -> Errors:
-        draws: list[tuple[Tensor, Callable[[Tensor], Tensor], Tensor, Tensor]] = []
+        draws: list[_StageDraw] = []
 
-        def fold(steps: Sequence[StageTerms]) -> Tensor:
+        def error_at(parts: Sequence[StageTerms]) -> Tensor:
             total = torch.zeros((), dtype=torch.float64)
-            for step, (rho, own, weights, doubt) in zip(steps, draws, strict=False):
-                total = (step.factors @ rho).squeeze(-1) * total + step.weight * own(step.u)
-                total = total + (step.doubtful @ doubt - step.explained @ weights).squeeze(-1)
+            for terms, draw in zip(parts, draws, strict=False):
+                total = (terms.rho @ draw.rho).squeeze(-1) * total + terms.std * draw.own(terms.u)
+                correction = terms.coefficient_error @ draw.coefficients - terms.explained @ draw.residual
+                total = total + correction.squeeze(-1)
             return total
 
         for stage in self.stages:
-            rho, own = normal(*shape, stage.rho.shape[1], 1), stage.covariance.draw(shape)
-            rho[..., 0, :] = 1.0
-            values = stage.variance**0.5 * own(stage.u)
+            rho = normal(*shape, stage.rho.shape[1], 1)
+            rho[..., 0, :] = 1.0  # the weight of rho's mean
+            own = stage.covariance.draw(shape)
+            at_data = stage.variance**0.5 * own(stage.u)
             if stage.below is not None:
-                values = values + (stage.factors @ rho).squeeze(-1) * fold(stage.below)
-            weights = residual_weights(stage.kriging.factor, values, stage.jitter)
-            draws.append((rho, own, weights, normal(*shape, stage.kriging.spread.shape[1], 1)))
-        return lambda a: fold(a.parts)
-
-
-def _move(stage: Stage, x: Tensor, reaches: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """The inputs, factors and weights of a `StageTerms`, the regressors, and the mean of points that stay below."""
-    u, trend, scaling = stage.regressors(x)
-    basis = torch.cat([trend, scaling * (mean + stage.shift).unsqueeze(-1)], dim=-1)
-    factors, mask = scaling @ stage.rho, reaches.to(x)
-    if stage.shock is not None:
-        u, factors = with_lower(u, mean), torch.zeros_like(factors)
-    if reaches.all():
-        return u, factors, mask * stage.variance**0.5, basis, mean.new_zeros(())
-    unchanged = torch.eye(1, factors.shape[-1], dtype=x.dtype)[0]
-    factors = torch.where(reaches.unsqueeze(-1), factors, unchanged)
-    return u, factors, mask * stage.variance**0.5, basis * mask.unsqueeze(-1), (1 - mask) * mean
+                at_data = at_data + (stage.rho @ rho).squeeze(-1) * error_at(stage.below)
+            residual = residual_weights(stage.kriging.factor, at_data, stage.training_noise)
+            coefficients = normal(*shape, stage.kriging.coefficient_root.shape[1], 1)
+            draws.append(_StageDraw(rho, own, residual, coefficients))
+        return lambda points: error_at(points.parts)

@@ -1,6 +1,11 @@
 """Generalised least squares under a conjugate prior, with the restricted likelihood and its derivative.
 
-The model is `y = H c + e`, with `e ~ N(0, variance * K)`.
+The model is `y = H c + e`, with `e ~ N(0, variance * K)`. With `P` the prior's precision, the posterior is
+
+    c | variance ~ N(A^-1 (H' K^-1 y + P mean), variance * A^-1),  A = H' K^-1 H + P
+    variance ~ InverseGamma(shape, squares / 2)
+
+where `squares` adds up the prior's, those of the whitened residuals, and those of `c - mean` under `P`.
 """
 
 from dataclasses import dataclass
@@ -12,6 +17,7 @@ from linear_operator.utils.errors import NotPSDError
 from scipy.linalg import blas, lapack
 from scipy.special import ndtri, stdtrit
 
+from mfbo._kriging import constants
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.progress import tick
 
@@ -47,12 +53,16 @@ class Prior:
 
 def training_nugget(stated: float | None, rows: int) -> float:
     """The share of the variance on the diagonal. By default it just covers the rounding errors of a factorisation."""
-    return 4 * max(rows, 4) * float(np.finfo(float).eps) if stated is None else stated
+    if stated is not None:
+        return stated
+    return constants.NUGGET_EPSILONS * max(rows, 4) * float(np.finfo(float).eps)
 
 
 def later_nugget(stated: float | None, rows: int, variance: Any) -> Any:
     """The same as a variance, for standardised points added later, whose covariance is a difference of large terms."""
-    return (1e-12 + training_nugget(None, rows)) * variance + 1e-10 if stated is None else stated * variance
+    if stated is not None:
+        return stated * variance
+    return (constants.LATER_NUGGET + training_nugget(None, rows)) * variance + constants.LEAST_LATER_NUGGET
 
 
 def cholesky(matrix: Array) -> Array:
@@ -86,7 +96,7 @@ class Regression:
         factor: `L`, with `L L' = K`.
         basis: `L^-1 H`.
         residual: `L^-1 (y - H coefficients)`.
-        spread: Upper triangular `S`, where the coefficients' covariance is `variance * S S'`.
+        coefficient_root: Upper triangular `S`, where the coefficients' covariance is `variance * S S'`.
         shape, squares: The variance's posterior is `InverseGamma(shape, squares / 2)`.
     """
 
@@ -95,13 +105,14 @@ class Regression:
         self.prior = prior
         self.factor = cholesky(K)
         whitened = solve_lower(self.factor, np.column_stack([H, y]))
-        self.basis, targets = whitened[:, :-1], whitened[:, -1]
+        self.basis = whitened[:, :-1]
+        targets = whitened[:, -1]
         self.information = cholesky(self.basis.T @ self.basis + prior.precision)
-        self.spread = lapack.dtrtri(self.information, lower=1)[0].T
-        scores = (targets @ self.basis + prior.precision @ prior.mean) @ self.spread
+        self.coefficient_root = lapack.dtrtri(self.information, lower=1)[0].T
+        scores = (targets @ self.basis + prior.precision @ prior.mean) @ self.coefficient_root
         if pinned is not None and len(pinned):
             scores[-len(pinned) :] = pinned @ self.information[-len(pinned) :, -len(pinned) :]
-        self.coefficients = self.spread @ scores
+        self.coefficients = self.coefficient_root @ scores
         self.residual = targets - self.basis @ self.coefficients
         self._offset = self.coefficients - prior.mean
         self.shape = prior.shape_after(len(y))
@@ -112,7 +123,7 @@ class Regression:
     @property
     def best_variance(self) -> float:
         """The variance that minimises `loss`: the restricted maximum-likelihood estimate under Jeffreys' prior."""
-        return max(self.squares, 1e-300) / (2 * self.shape)  # an exact fit must still have a logarithm
+        return max(self.squares, constants.TINY) / (2 * self.shape)
 
     def loss(self, variance: float, restricted: bool = True) -> float:
         """Minus the log of the likelihood times the priors, with the coefficients integrated out, up to a constant.
@@ -128,7 +139,7 @@ class Regression:
         """The derivative of `loss` in `K`, in one triangle: `d loss = sum(slope * dK)` for symmetric `dK`."""
         columns = self.residual[:, None] / np.sqrt(variance)
         if restricted:
-            columns = np.column_stack([columns, self.basis @ self.spread])
+            columns = np.column_stack([columns, self.basis @ self.coefficient_root])
         columns = solve_lower(self.factor, columns, transposed=True)
         slope = lapack.dpotri(self.factor, lower=1)[0]
         slope = blas.dsyrk(-1.0, columns, beta=1.0, c=slope, lower=1, overwrite_c=1).T
@@ -146,16 +157,16 @@ class Regression:
 
     def projection(self) -> tuple[Array, Array]:
         """The `n x n` precision of `y` with the coefficients integrated out, and the `n` kriging weights."""
-        columns = solve_lower(self.factor, self.basis @ self.spread, transposed=True)
+        columns = solve_lower(self.factor, self.basis @ self.coefficient_root, transposed=True)
         return self.inverse() - columns @ columns.T, solve_lower(self.factor, self.residual, transposed=True)
 
     def leave_one_out(self) -> tuple[float, Array]:
         """`n / 2` times the log of the sum of squared leave-one-out errors, and its derivative in `K`."""
         precision, weights = self.projection()
         errors = weights / precision.diagonal()
-        total = max(float(errors @ errors), 1e-300)
-        pull = len(errors) / total * errors / precision.diagonal()
-        slope = (precision * (pull * errors)) @ precision - np.outer(precision @ pull, weights)
+        total = max(float(errors @ errors), constants.TINY)
+        d_weights = len(errors) / total * errors / precision.diagonal()
+        slope = (precision * (d_weights * errors)) @ precision - np.outer(precision @ d_weights, weights)
         return len(errors) / 2 * float(np.log(total)), slope
 
 
@@ -166,5 +177,6 @@ def expected_variance(shape: Array | float, squares: Array | float) -> Array:
     predictive Student distribution has.
     """
     shape = np.asarray(shape)
-    widening = (stdtrit(2 * shape, 0.975) / ndtri(0.975)) ** 2
-    return squares / (2 * np.where(shape > 1, shape - 1, shape / widening))
+    upper = 1 - constants.MISSED / 2
+    inflation = (stdtrit(2 * shape, upper) / ndtri(upper)) ** 2
+    return squares / (2 * np.where(shape > 1, shape - 1, shape / inflation))

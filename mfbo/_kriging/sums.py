@@ -6,20 +6,23 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 from torch import Tensor
 
+from mfbo._kriging.constants import SAME_DESIGN, WEIGHT_LOGIT_BOUNDS
 from mfbo._kriging.correlations import Array, Pullback
 from mfbo._kriging.families import Covariance, Family
-
-LOGIT_BOUNDS = (-25.0, 15.0)
 
 
 class Polynomial(Family):
     """A random plane (`degree` 1) or quadratic form (2) over the inputs `used`, of about unit variance in the box."""
 
-    name, fixed, proper = "polynomial", True, True
-    start, bounds, scaled = np.zeros(0), np.zeros((0, 2)), np.zeros(0, dtype=bool)
+    name = "polynomial"
+    fixed = proper = True
+    start = np.zeros(0)
+    bounds = np.zeros((0, 2))
+    scaled = np.zeros(0, dtype=bool)
 
     def __init__(self, used: np.ndarray, degree: int) -> None:
-        self._used, self._degree, self._weights = used, degree, used * 12 / used.sum()
+        self._used, self._degree = used, degree
+        self._weights = used * 12 / used.sum()  # a column of the box has a variance of 1/12
 
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
         return (u * self._weights @ u.T) ** self._degree, lambda slope: np.zeros(0)
@@ -31,23 +34,26 @@ class Polynomial(Family):
         return self._used[:dim]
 
     def at(self, theta: Array) -> Covariance:
-        weights, degree = torch.from_numpy(self._weights), self._degree
+        weights = torch.from_numpy(self._weights)
+        degree = self._degree
         return Covariance(lambda a, b: (a * weights @ b.mT) ** degree, lambda a: (a.square() @ weights) ** degree)
 
 
 class KernelSum(Family):
     """`(1 - weight) * first + weight * second`. `theta` holds the first's, the second's, and the weight's logit.
 
-    That logit has a normal prior with this `centre` and `width`.
+    That logit has a normal prior with this mean and standard deviation.
     """
 
     proper = True
 
-    def __init__(self, first: Family, second: Family, centre: float, width: float) -> None:
-        self.name, self.shifts = first.name, first.shifts
-        self._first, self._second, self._centre, self._width = first, second, centre, width
-        self.start = np.r_[first.start, second.start, centre]
-        self.bounds = np.vstack([first.bounds, second.bounds, LOGIT_BOUNDS])
+    def __init__(self, first: Family, second: Family, logit_mean: float, logit_std: float) -> None:
+        self._first, self._second = first, second
+        self._logit_mean, self._logit_std = logit_mean, logit_std
+        self.name = first.name
+        self.shifts = first.shifts
+        self.start = np.r_[first.start, second.start, logit_mean]
+        self.bounds = np.vstack([first.bounds, second.bounds, WEIGHT_LOGIT_BOUNDS])
         self.scaled = np.r_[first.scaled, second.scaled, False]
 
     def _split(self, theta: Array) -> tuple[Array, Array, float]:
@@ -55,35 +61,37 @@ class KernelSum(Family):
         return theta[:size], theta[size:-1], float(expit(theta[-1]))
 
     def matrix(self, u: Array, theta: Array) -> tuple[Array, Pullback]:
-        a, b, weight = self._split(theta)
-        (first, pull_first), (second, pull_second) = self._first.matrix(u, a), self._second.matrix(u, b)
+        first_theta, second_theta, weight = self._split(theta)
+        first, first_pullback = self._first.matrix(u, first_theta)
+        second, second_pullback = self._second.matrix(u, second_theta)
 
         def pullback(slope: Array) -> Array:
-            balance = weight * (1 - weight) * (np.vdot(slope, second) - np.vdot(slope, first))
-            return np.concatenate([(1 - weight) * pull_first(slope), weight * pull_second(slope), [balance]])
+            d_logit = weight * (1 - weight) * (np.vdot(slope, second) - np.vdot(slope, first))
+            return np.concatenate([(1 - weight) * first_pullback(slope), weight * second_pullback(slope), [d_logit]])
 
         return (1 - weight) * first + weight * second, pullback
 
     def penalty(self, theta: Array) -> tuple[float, Array]:
-        a, b, _ = self._split(theta)
-        (first, pull_first), (second, pull_second) = self._first.penalty(a), self._second.penalty(b)
-        score = (theta[-1] - self._centre) / self._width
-        return first + second + score**2 / 2, np.concatenate([pull_first, pull_second, [score / self._width]])
+        first_theta, second_theta, _ = self._split(theta)
+        first, d_first = self._first.penalty(first_theta)
+        second, d_second = self._second.penalty(second_theta)
+        score = (theta[-1] - self._logit_mean) / self._logit_std
+        return first + second + score**2 / 2, np.concatenate([d_first, d_second, [score / self._logit_std]])
 
     def precision(self) -> Array:
-        return block_diag(self._first.precision(), self._second.precision(), self._width**-2)
+        return block_diag(self._first.precision(), self._second.precision(), self._logit_std**-2)
 
     def uses(self, theta: Array, dim: int) -> np.ndarray:
-        a, b, _ = self._split(theta)
-        return self._first.uses(a, dim) | self._second.uses(b, dim)
+        first_theta, second_theta, _ = self._split(theta)
+        return self._first.uses(first_theta, dim) | self._second.uses(second_theta, dim)
 
     def at(self, theta: Array) -> Covariance:
-        a, b, weight = self._split(theta)
-        first, second = self._first.at(a), self._second.at(b)
-
+        first_theta, second_theta, weight = self._split(theta)
+        first = self._first.at(first_theta)
+        second = self._second.at(second_theta)
         return Covariance(
-            lambda y, z: (1 - weight) * first.between(y, z) + weight * second.between(y, z),
-            lambda z: (1 - weight) * first.diagonal(z) + weight * second.diagonal(z),
+            lambda a, b: (1 - weight) * first.between(a, b) + weight * second.between(a, b),
+            lambda a: (1 - weight) * first.diagonal(a) + weight * second.diagonal(a),
         )
 
 
@@ -92,7 +100,7 @@ def roughened(smooth: Covariance, share: float, used: np.ndarray) -> Covariance:
     columns = torch.from_numpy(np.flatnonzero(used))
 
     def between(a: Tensor, b: Tensor) -> Tensor:
-        same = torch.cdist(a.detach()[..., columns], b.detach()[..., columns], p=1) < 1e-9
+        same = torch.cdist(a.detach()[..., columns], b.detach()[..., columns], p=1) < SAME_DESIGN
         return smooth.between(a, b) + share * same.to(a)
 
     return Covariance(between, lambda a: smooth.diagonal(a) + share)

@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
-SMALL = 1500
+from mfbo._kriging.constants import THREADED_ROWS
 
 
 @cache
@@ -18,7 +18,7 @@ def _controller() -> ThreadpoolController:
 @contextmanager
 def threads_for(rows: int) -> Iterator[None]:
     """Use one thread while working on matrices of this many rows, if they are small."""
-    if rows > SMALL:
+    if rows > THREADED_ROWS:
         yield
         return
     before = torch.get_num_threads()

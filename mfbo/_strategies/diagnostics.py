@@ -67,7 +67,7 @@ def worth_of(state: SearchState, models: Models, level: int) -> float | None:
     runs = model.train_inputs[0]
     probes = torch.nn.functional.pad(torch.from_numpy(state.typical_designs()), (0, 1), value=model.target_fidelity)
     prior = model.forward(torch.cat([runs, probes])).covariance_matrix
-    noises = [fit.solved.stage.jitter * fit.solved.level.frame.scale**2 for fit in model.fits]
+    noises = [fit.solved.stage.training_noise * fit.solved.level.frame.scale**2 for fit in model.fits]
     noise = torch.cat(noises) + constants.WORTH_NUGGET * prior.diagonal()[: len(runs)]
 
     def mean_variance(rows: Tensor) -> float:

@@ -103,5 +103,5 @@ def test_a_non_linear_link_passes_the_lower_levels_doubt_on_by_its_slope():
     fit = fit_level(data, [base], Form(Identity(), "nonlinear"), KERNEL, "none")
     process, points = base.solved.project(torch.from_numpy(x[:, None]))
     lower_deviation = process.variance(points).sqrt().numpy() * base.solved.level.frame.scale
-    noise_deviation = np.sqrt(fit.solved.system.known) * fit.solved.level.frame.scale
+    noise_deviation = np.sqrt(fit.solved.system.known_noise) * fit.solved.level.frame.scale
     np.testing.assert_allclose(noise_deviation / lower_deviation, np.abs(2 * np.sin(14 * x)), atol=0.35)

@@ -8,7 +8,7 @@ from scipy.special import gamma, kv, logsumexp
 from scipy.stats import norm
 
 from mfbo._hierarchy.kernels import family_of
-from mfbo._kriging.averaging import modes_of, sample, widening
+from mfbo._kriging.averaging import modes_of, sample, variance_inflation
 from mfbo._kriging.correlations import MATERN52, MATERN92
 from mfbo._kriging.families import Stationary
 from mfbo._kriging.likelihood import Hyperparameters, KrigingLoss, KrigingSystem
@@ -68,7 +68,7 @@ def test_the_evidence_is_the_integral_over_the_ranges(problem):
     (mode,) = modes_of(system, [best])
     prior_mass = logsumexp([-FAMILY.penalty(theta)[0] for theta in GRID])
     over_peak = logsumexp(densities) - prior_mass - dense(system.u, system.y, probes, best.theta)[0]
-    assert mode.evidence + system.settle(best, "restricted")[1] == pytest.approx(over_peak, abs=0.3)
+    assert mode.evidence + system.profile(best, "restricted", 0).loss == pytest.approx(over_peak, abs=0.3)
 
 
 def test_the_widened_interval_holds_95_percent_of_the_average(problem):
@@ -79,7 +79,7 @@ def test_the_widened_interval_holds_95_percent_of_the_average(problem):
         ends = centre + np.array([-1.96, 1.96])[:, None, None] * np.sqrt(factor * own)
         return weights @ np.diff(norm.cdf(ends, means, np.sqrt(variances)), axis=0)[0].mean(1)
 
-    found = widening(system, best, modes_of(system, [best]), probes, np.ones((40, 1)), 256)
+    found = variance_inflation(system, best, modes_of(system, [best]), probes, np.ones((40, 1)), 256)
     exact = brentq(lambda factor: held(factor) - 0.95, 0.1, 100)
     assert exact > 1.25  # so that leaving the average out would fail
     assert found**0.5 == pytest.approx(exact**0.5, rel=0.1)  # a tenth of the width is 2% of coverage

@@ -7,9 +7,9 @@ from scipy.stats import multivariate_normal
 
 from mfbo._kriging.correlations import FAMILIES, MATERN52
 from mfbo._kriging.families import Custom, Stationary
+from mfbo._kriging.lengthscale_prior import LengthscalePrior
 from mfbo._kriging.likelihood import Hyperparameters, KrigingLoss, KrigingSystem
 from mfbo._kriging.regression import Prior, Regression
-from mfbo._kriging.search import LengthscalePrior
 from tests.helpers import correlation, finite_differences
 
 KERNELS = [Stationary(each, 2) for each in FAMILIES]

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from mfbo._kriging.search import IGNORED
 
 from mfbo._kriging.correlations import GAUSSIAN
 from mfbo._kriging.families import Stationary
-from mfbo._kriging.search import IGNORED
 from mfbo.kernels._coupling import Coupling
 from mfbo.models import LMCGP
 from mfbo.models._lmc.feedback_start import feedback_start

@@ -51,8 +51,11 @@ class LevelEstimates:
 def estimates_of(solved: Solved, level: float) -> LevelEstimates:
     hyper, frame, regression = solved.fitted.hyper, solved.level.frame, solved.regression
     matrix, origin = solved.level.to_user()
-    coefficients, root = torch.from_numpy(matrix @ regression.coefficients + origin), matrix @ regression.spread
-    squares = regression.squares if solved.system.closed else 2 * solved.shape * hyper.variance
+    coefficients, root = (
+        torch.from_numpy(matrix @ regression.coefficients + origin),
+        matrix @ regression.coefficient_root,
+    )
+    squares = regression.squares if solved.system.closed_form else 2 * solved.shape * hyper.variance
     custom = hyper.family if isinstance(hyper.family, Custom) else None
     return LevelEstimates(
         level=level,
@@ -66,7 +69,7 @@ def estimates_of(solved: Solved, level: float) -> LevelEstimates:
         Q=solved.fitted.widening * squares * frame.scale**2,
         a=solved.shape,
         noise=solved.stage.noise * frame.scale**2,
-        closed_form=solved.system.closed,
+        closed_form=solved.system.closed_form,
     )
 
 

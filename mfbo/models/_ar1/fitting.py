@@ -9,9 +9,10 @@ from gpytorch.kernels import Kernel
 
 from mfbo._hierarchy.level import Level, Solved
 from mfbo._hierarchy.observations import Observations, bounding_box, noise_policy, spread, used_inputs
-from mfbo._kriging.averaging import modes_of, widening
+from mfbo._kriging.averaging import modes_of, variance_inflation
+from mfbo._kriging.likelihood import Hyperparameters
 from mfbo._kriging.regression import Prior
-from mfbo._kriging.selection import Fit, Selection
+from mfbo._kriging.selection import Selection
 from mfbo.models._ar1.options import LevelOptions
 from mfbo.models._ar1.priors import ConjugatePrior, standardised, weak
 from mfbo.models._ar1.state import Fitted, Frame, LevelState
@@ -78,7 +79,7 @@ def estimate(level: Level, previous: Fitted | None, search: bool, used: np.ndarr
     options, system = level.options, level.system(prior_of(level))
     families = options.families(level.frame.width, len(system), used)
     selection = Selection(families, noise_policy(options.noise, level.data), options.criterion, options.tolerance)
-    fits: list[Fit]
+    fits: list[Hyperparameters]
     if not search:
         hyper, fits = selection.guess(system), []
     elif previous is None or isinstance(options.kernel, Kernel):
@@ -86,9 +87,9 @@ def estimate(level: Level, previous: Fitted | None, search: bool, used: np.ndarr
     else:
         theta = previous.hyper.theta + np.log(previous.frame.width / level.frame.width)
         hyper, fits = selection.fit(system, replace(previous.hyper, theta=theta))
-    fitted = Fitted(level.frame, system.prior, hyper, system.degrees(hyper))
-    rivals = [each for each, _ in fits if (each.noise > 0) == (hyper.noise > 0)]
+    fitted = Fitted(level.frame, system.prior, hyper, system.variance_shape(hyper))
+    rivals = [each for each in fits if (each.noise > 0) == (hyper.noise > 0)]
     if options.prior != "weak" or not hyper.family.proper or not rivals:
         return fitted
     draws = int(np.clip(DRAWN_ROWS // len(system), 8, 16))
-    return replace(fitted, widening=widening(system, hyper, modes_of(system, rivals), *level.probes(), draws))
+    return replace(fitted, widening=variance_inflation(system, hyper, modes_of(system, rivals), *level.probes(), draws))

@@ -82,9 +82,13 @@ class BayesianPredictive:
 def _draw(solved: Solved, uniform: np.ndarray) -> list[Given]:
     """Map `draws x (1 + q)` uniform numbers to the normal inverse-gamma posterior."""
     regression, first = solved.regression, solved.level.options.trend.size
-    scale = max(regression.squares, 1e-300) / 2 if solved.system.closed else solved.shape * solved.fitted.hyper.variance
+    scale = (
+        max(regression.squares, 1e-300) / 2
+        if solved.system.closed_form
+        else solved.shape * solved.fitted.hyper.variance
+    )
     variances = solved.fitted.widening * scale / gammainccinv(solved.shape, uniform[:, 0])
     # Without a closed form, rho's uncertainty does not come from the variance alone, so it is not scaled by it.
-    scales = variances[:, None] if solved.system.closed else solved.variance
-    deviations = np.sqrt(scales) * ndtri(uniform[:, 1:]) @ regression.spread[first:, first:].T
+    scales = variances[:, None] if solved.system.closed_form else solved.variance
+    deviations = np.sqrt(scales) * ndtri(uniform[:, 1:]) @ regression.coefficient_root[first:, first:].T
     return [Given(v, regression.coefficients[first:] + gap) for v, gap in zip(variances, deviations, strict=True)]

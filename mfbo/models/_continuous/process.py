@@ -31,8 +31,8 @@ class ContinuousProcess(Dense):
         self._kernel = hyper.family.at(hyper.theta)
         self.regression = system.solve(hyper.family.matrix(system.u, hyper.theta)[0], hyper)
         self.kriging = Kriging.of(self.regression, hyper.variance)
-        self.jitter = torch.from_numpy((hyper.noise + system.nugget) * hyper.variance + system.known)
-        self._noise = hyper.noise * hyper.variance + float(np.mean(system.known))
+        self.jitter = torch.from_numpy((hyper.noise + system.nugget) * hyper.variance + system.known_noise)
+        self._noise = hyper.noise * hyper.variance + float(np.mean(system.known_noise))
 
     def kernel(self, x1: Tensor, s1: Tensor, x2: Tensor, s2: Tensor) -> Tensor:
         return self._variance * self._kernel.between(self._features(x1, s1), self._features(x2, s2))

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from mfbo._hierarchy.priors import weak_shape, weak_squares
 from mfbo._kriging.correlations import Array
+from mfbo._kriging.optimiser import minimise
 from mfbo._kriging.regression import training_nugget
-from mfbo._kriging.search import minimise
 from mfbo.models._lmc.constants import (
     FREE_LOG_SCALE,
     LOG_NOISE_BOUNDS,

@@ -12,7 +12,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from mfbo._kriging.correlations import Array
-from mfbo._kriging.search import minimise
+from mfbo._kriging.optimiser import minimise
 from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time import constants
 from mfbo.models._space_time.histories import Histories

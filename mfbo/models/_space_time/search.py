@@ -7,7 +7,7 @@ import numpy as np
 
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.families import Family
-from mfbo._kriging.search import minimise
+from mfbo._kriging.optimiser import minimise
 from mfbo.models._space_time import constants
 
 Parameters = TypeVar("Parameters")
