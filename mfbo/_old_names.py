@@ -29,19 +29,6 @@ NEW_PATHS = {
     "mfbo.cli.main.main": "mfbo._cli.main:main",  # the `mfbo` script of an editable installation
     "mfbo.designs._spaces.Box": "mfbo.designs._box:Box",
     "mfbo.designs._spaces.Pool": "mfbo.designs._pool:Pool",
-    "mfbo.kriging.correlations.Gaussian": "mfbo._kriging.correlations:Gaussian",
-    "mfbo.kriging.correlations.Matern52": "mfbo._kriging.correlations:Matern52",
-    "mfbo.kriging.correlations.TensorMatern52": "mfbo._kriging.correlations:TensorMatern52",
-    "mfbo.kriging.families.Custom": "mfbo._kriging.families:Custom",
-    "mfbo.kriging.families.Stationary": "mfbo._kriging.families:Stationary",
-    "mfbo.kriging.likelihood.Hyper": "mfbo._kriging.likelihood:Hyperparameters",
-    "mfbo.kriging.likelihood.System": "mfbo._kriging.likelihood:KrigingSystem",
-    "mfbo.kriging.regression.Prior": "mfbo._kriging.regression:Prior",
-    "mfbo.kriging.regression.Regression": "mfbo._kriging.regression:Regression",
-    "mfbo.kriging.search.RangePrior": "mfbo._kriging.lengthscale_prior:LengthscalePrior",
-    "mfbo.models._ar1.level.Given": "mfbo._hierarchy.level:Given",
-    "mfbo.models._ar1.level.Level": "mfbo._hierarchy.level:Level",
-    "mfbo.models._ar1.level.Solved": "mfbo._hierarchy.level:Solved",
     "mfbo.models._data.Observations": "mfbo._hierarchy.observations:Observations",
     "mfbo.models._regressors.Regressors": "mfbo._hierarchy.regressors:Regressors",
     "mfbo.models.internal.LadderGP": "mfbo.models._continuous.model:LadderGP",
@@ -56,6 +43,18 @@ NEW_PATHS = {
     "mfbo.surrogate.surrogate.Surrogate": "mfbo:Surrogate",
     "mfbo.surrogate.validation.SurrogateValidation": "mfbo._surrogate.validation:SurrogateValidation",
 }
+# A `BayesianPredictive` held these. It reads their attributes once, so they load as bare namespaces.
+_READ_ONCE = {
+    "mfbo.kriging.correlations": ["Gaussian", "Matern52", "TensorMatern52"],
+    "mfbo.kriging.families": ["Custom", "Stationary"],
+    "mfbo.kriging.likelihood": ["Hyper", "System"],
+    "mfbo.kriging.regression": ["Prior", "Regression"],
+    "mfbo.kriging.search": ["RangePrior"],
+    "mfbo.models._ar1.level": ["Given", "Level", "Solved"],
+    "mfbo.models._ar1.options": ["LevelOptions"],
+    "mfbo.models._ar1.state": ["Fitted", "Frame"],
+}
+NEW_PATHS |= {f"{module}.{name}": "types:SimpleNamespace" for module, names in _READ_ONCE.items() for name in names}
 OLD_PACKAGES = ["mfbo.campaign", "mfbo.cli", "mfbo.kriging", "mfbo.strategies", "mfbo.surrogate"]
 
 

@@ -1,44 +1,36 @@
-"""Fitting one level in one way: under a given warp, and with a linear or a non-linear link to the level below."""
+"""Fitting one level under a given warp and link: its units, its prior, its kernel and its noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
 
-from mfbo._hierarchy.kernels import family_of
-from mfbo._hierarchy.level import Level, Solved
+from mfbo._hierarchy.constants import INFLATION_DRAWN_ROWS, INFLATION_DRAWS
+from mfbo._hierarchy.evidence import log_evidence, log_occam_factor
+from mfbo._hierarchy.kernels import families_of
+from mfbo._hierarchy.level import Level, SolvedLevel
 from mfbo._hierarchy.observations import Observations, noise_policy, used_inputs
-from mfbo._hierarchy.warps import Warp, distinct
-from mfbo._kriging.averaging import Mode, modes_of
+from mfbo._hierarchy.parameters import Frame, LevelParameters
+from mfbo._hierarchy.priors import prior_of
+from mfbo._hierarchy.spec import LevelSpec, Link
+from mfbo._hierarchy.warps import Identity, Warp, warped
+from mfbo._kriging.averaging import Mode, modes_of, variance_inflation
 from mfbo._kriging.correlations import Array
-from mfbo._kriging.likelihood import Hyperparameters
-from mfbo._kriging.regression import Prior, solve_lower
-from mfbo._kriging.selection import Noise, Selection
-from mfbo.models._ar1.fitting import frame_of, prior_of
-from mfbo.models._ar1.options import default_options, range_shift
-from mfbo.models._ar1.state import Fitted
-
-ALIKE_VARIANCE, ALIKE_RHO = 0.02, 0.2
-"""Between levels that are alike: the difference's expected share of the variance, and the spread of rho around one."""
-VAGUE_SPAN = 20.0
-"""The width, in logs, of the variances that the weak prior stands for. Its evidence needs one."""
-UNLINKED = 1e12
-"""The prior precision that holds rho at zero."""
-TOLERANCE = 0.02
-
-
-def warped(rows: Observations, warp: Warp) -> Observations:
-    return replace(rows, y=warp(rows.y), noise=rows.noise * np.exp(2 * warp.log_slope(rows.y)))
+from mfbo._kriging.families import Stationary
+from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
+from mfbo._kriging.selection import Selection
 
 
 @dataclass(frozen=True)
 class Form:
-    """A level's warp, and its link to the level below: `"linear"`, `"alike"`, `"nonlinear"` or `"none"`."""
+    """A level's warp, and its link to the level below."""
 
     warp: Warp
-    link: str
+    link: Link
+
+
+PLAIN = Form(Identity(), Link.LINEAR)
 
 
 @dataclass(frozen=True)
@@ -48,118 +40,106 @@ class LevelFit:
     Attributes:
         rows: Its observations, before the warp.
         solved: The level at its most likely hyperparameters.
-        rivals: The other kernels' fits, and those with or without noise; its own is among them.
+        rivals: The fit of each kernel, with and without noise; its own is among them.
+        run_noise: Where the rows are pseudo-observations, the noise variance of a real run, after the warp.
     """
 
     rows: Observations
     form: Form
-    solved: Solved
-    rivals: Sequence[Hyperparameters]
+    solved: SolvedLevel
+    rivals: Sequence[Hyperparameters] = ()
+    run_noise: float | None = None
 
-    @cached_property
-    def values(self) -> Array:
-        return distinct(self.rows.y)
+    @classmethod
+    def at(
+        cls, parameters: LevelParameters, spec: LevelSpec, rows: Observations, form: Form, below: Sequence["LevelFit"]
+    ) -> "LevelFit":
+        """Conditioned on these rows, at parameters that are known already."""
+        level = Level(spec, warped(rows, form.warp), parameters.frame, [fit.solved for fit in below], parameters.slopes)
+        return cls(rows, form, SolvedLevel(level, parameters))
 
     @cached_property
     def modes(self) -> list[Mode]:
         return modes_of(self.solved.system, self.rivals) if self.rivals else []
 
     @cached_property
-    def _loss(self) -> float:
-        return self.solved.system.profile(self.solved.fitted.hyper, "restricted", steps=0).loss
-
-    @property
-    def occam(self) -> float:
-        """What integrating over the kernel's parameters adds to `evidence`. It charges a kernel for having more."""
-        return float(logsumexp([mode.evidence for mode in self.modes])) + self._loss if self.modes else 0.0
+    def evidence(self) -> float:
+        return log_evidence(self.solved, self.rows.y, self.form.warp)
 
     @cached_property
-    def evidence(self) -> float:
-        """The log likelihood of the outputs in the user's units at the fitted kernel, up to a shared constant."""
-        system = self.solved.system
-        if len(system) < 2:
-            return 0.0
-        prior, shape = system.prior, system.prior.shape_after(len(system))
-        precisions = prior.precision.diagonal()
-        # What the loss leaves out: the priors' own constants, and the integral over the variance around its mode.
-        constants = np.log(precisions[precisions > 0]).sum() / 2 + gammaln(shape) - shape * np.log(shape) + shape
-        constants += (
-            prior.shape * np.log(prior.scale) - gammaln(prior.shape) if prior.shape > 0 else -np.log(VAGUE_SPAN)
-        )
-        units = self.form.warp.log_slope(self.values).mean() - np.log(self.solved.level.frame.scale)
-        return float(constants + (len(system) - 1) * units) - self._loss
+    def occam(self) -> float:
+        return log_occam_factor(self.solved, self.modes)
 
     def given(self, rows: Observations, below: Sequence["LevelFit"]) -> "LevelFit":
         """The same form and hyperparameters, conditioned on other rows. The link must be linear."""
-        old, solved_below = self.solved.level, tuple(each.solved for each in below)
-        same_rows = all(np.array_equal(getattr(rows, part), getattr(self.rows, part)) for part in ("x", "y", "noise"))
-        if same_rows and solved_below == old.below:
+        level = self.solved.level
+        if rows.tobytes() == self.rows.tobytes() and tuple(fit.solved for fit in below) == level.below:
             return self
         warp = self.form.warp.moved(1.0, 0.0, rows.y) if len(rows) else self.form.warp  # to hold for new extremes
-        level = Level(old.options, warped(rows, warp), old.frame, solved_below)
-        return LevelFit(rows, replace(self.form, warp=warp), Solved(level, self.solved.fitted), ())
+        return self.at(self.solved.parameters, level.spec, rows, replace(self.form, warp=warp), below)
 
-    def screen(self, warps: Warp) -> Array:
-        """The evidence for each of `k` warps at this fit's kernel, up to a constant. It needs no new factorisation."""
-        regression, z = self.solved.regression, np.atleast_2d(warps(self.rows.y))
-        scales = z.std(1, ddof=1)
-        whitened = solve_lower(regression.factor, ((z - z.mean(1, keepdims=True)) / scales[:, None]).T)
-        coefficients = regression.coefficient_root @ (regression.coefficient_root.T @ (regression.basis.T @ whitened))
-        squares = np.square(whitened - regression.basis @ coefficients).sum(0) + 2 * regression.prior.scale
-        squares += regression.prior.precision.diagonal() @ coefficients**2
-        return (len(self.rows) - 1) * (warps.log_slope(self.values).mean(-1) - np.log(scales) - np.log(squares) / 2)
-
-    def roughened(self) -> "LevelFit":
+    def as_rough(self) -> "LevelFit":
         """The same fit, with its noise taken for a part of the level that a repeated run would repeat."""
-        fitted = self.solved.fitted
-        return replace(self, solved=Solved(self.solved.level, replace(fitted, rough=True)))
+        return replace(self, solved=SolvedLevel(self.solved.level, replace(self.solved.parameters, rough=True)))
 
 
 def fit_level(
-    data: Observations, below: Sequence[LevelFit], form: Form, kernels: Sequence[str], noise: Noise
+    data: Observations,
+    spec: LevelSpec,
+    below: Sequence[LevelFit],
+    form: Form = PLAIN,
+    previous: LevelParameters | None = None,
+    search: bool = True,
 ) -> LevelFit:
-    """Fit the next level of `data` on top of those `below`."""
-    index, solved_below = len(below), [each.solved for each in below]
-    own = data.s == index
-    rows, options = data[own], default_options(data.x.shape[1], index)
-    y = data.y.copy()
-    y[own] = form.warp(rows.y)
-    frame, used = frame_of(options, replace(data, y=y), solved_below), used_inputs(data, index)
-    if form.link == "alike":
-        frame = replace(frame, scale=solved_below[-1].level.frame.scale)
-    link, nonlinear = form.link if below else "none", form.link == "nonlinear"
-    shift = 0.0 if link == "none" else range_shift(len(rows))
-    role = "nonlinear" if nonlinear else "difference" if below else "base"
-    families = [family_of(kernel, used, shift, role) for kernel in kernels[: 1 if len(rows) < 4 else None]]
-    selection = Selection(families, noise_policy(noise, rows), "restricted", TOLERANCE)
+    """Fit the next level of sorted observations, on top of those `below`.
+
+    Args:
+        previous: An earlier fit, from which a level of many rows starts.
+        search: False gives starting values, for a model that has not been fitted.
+    """
+    rows = data.at_level(len(below))
+    solved_below = [fit.solved for fit in below]
+    frame = _frame_of(data, spec, solved_below, form)
+    families = families_of(spec, frame.width, len(rows), used_inputs(data, len(below)), form.link)
+    selection = Selection(families, noise_policy(spec.noise, rows), spec.criterion, spec.tolerance)
 
     def fit(slopes: Array | None) -> LevelFit:
-        level = Level(options, warped(rows, form.warp), frame, solved_below, slopes)
-        system = level.system(_prior(level, form.link))
-        hyper, fits = selection.fit(system)
-        fitted = Fitted(frame, system.prior, hyper, system.variance_shape(hyper), slopes=slopes)
-        return LevelFit(rows, form, Solved(level, fitted), fits)
+        level = Level(spec, warped(rows, form.warp), frame, solved_below, slopes)
+        system = level.system(prior_of(level, form.link))
+        hyper, rivals = selection.fit(system, _warm_start(previous, frame)) if search else (selection.guess(system), [])
+        inflation = _inflation(level, system, hyper, rivals) if spec.inflate_variance else 1.0
+        parameters = LevelParameters(frame, system.prior, hyper, system.variance_shape(hyper), inflation, slopes=slopes)
+        return LevelFit(rows, form, SolvedLevel(level, parameters), rivals)
 
-    first = fit(np.ones(len(rows)) if nonlinear else None)
-    if nonlinear and first.solved.level.lower_variance.any():
-        return fit(first.solved.link_slopes())
-    return first
-
-
-def _prior(level: Level, link: str) -> Prior:
-    if link == "alike":
-        return _alike_prior(level)
-    prior = prior_of(level)
-    return replace(prior, precision=np.diag([prior.precision[0, 0], UNLINKED])) if link == "none" else prior
+    if form.link != Link.NONLINEAR:
+        return fit(None)
+    # The link's slopes scale the uncertainty of the level below, and only a first fit shows them.
+    first = fit(np.ones(len(rows)))
+    return fit(first.solved.link_slopes()) if first.solved.level.lower_variance.any() else first
 
 
-def _alike_prior(level: Level) -> Prior:
-    """In the units of the level below: rho is near one, and at a few rows the difference is expected to be small."""
-    rows = len(level.data)
-    shape = 2 / max(rows, 1)
-    scale = shape * ALIKE_VARIANCE / max(rows - 1, 1)
-    gaps = (level.data.y - level.frame.offset) / level.frame.scale - level.lower
-    # A conjugate prior ties rho's variance to the difference's, so a first estimate of that is divided out.
-    variance = (2 * scale + (rows * gaps.var() if rows else 0.0)) / (2 * shape + max(rows - 1, 0))
-    precision = np.diag([0.0 if rows else 1.0, min(variance, ALIKE_RHO**2) / ALIKE_RHO**2])
-    return Prior(np.array([0.0, 1.0]), precision, shape, scale)
+def _frame_of(data: Observations, spec: LevelSpec, below: Sequence[SolvedLevel], form: Form) -> Frame:
+    own = data.s == len(below)
+    y = data.y.copy()
+    y[own] = form.warp(y[own])
+    frame = Frame.of(replace(data, y=y), len(below), below[-1].frame if below else None)
+    if spec.trend.degree is None:  # the user's regressors may have no intercept to absorb an offset
+        frame = replace(frame, offset=0.0)
+    if form.link == Link.ALIKE:
+        frame = replace(frame, scale=below[-1].frame.scale)
+    return frame
+
+
+def _warm_start(previous: LevelParameters | None, frame: Frame) -> Hyperparameters | None:
+    """The same lengthscales in the new units."""
+    if previous is None or not isinstance(previous.hyper.family, Stationary):
+        return None
+    return replace(previous.hyper, theta=previous.hyper.theta + np.log(previous.frame.width / frame.width))
+
+
+def _inflation(level: Level, system: KrigingSystem, best: Hyperparameters, fits: Sequence[Hyperparameters]) -> float:
+    rivals = [hyper for hyper in fits if (hyper.noise > 0) == (best.noise > 0)]
+    if not rivals or not best.family.proper:
+        return 1.0
+    draws = int(np.clip(INFLATION_DRAWN_ROWS // len(system), *INFLATION_DRAWS))
+    return variance_inflation(system, best, modes_of(system, rivals), *level.probes(), draws)

@@ -1,5 +1,6 @@
 """The regressors of a trend or a scale factor."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -26,11 +27,21 @@ class Regressors:
     function: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
+    def constant(cls, dim: int) -> "Regressors":
+        return cls(dim, size=1, degree=0)
+
+    @classmethod
+    def none(cls, dim: int) -> "Regressors":
+        """Rho's, at the lowest level."""
+        return cls(dim, size=0, degree=0)
+
+    @classmethod
     def parse(cls, name: str, basis: Basis, x: Tensor) -> "Regressors":
         """Check the option `name` on `n x d` designs."""
         dim = x.shape[-1]
         if isinstance(basis, str) and basis in DEGREES:
-            return cls(dim, (1, dim + 1, (dim + 1) * (dim + 2) // 2)[DEGREES[basis]], DEGREES[basis])
+            degree = DEGREES[basis]
+            return cls(dim, math.comb(dim + degree, degree), degree)
         if not callable(basis):
             raise ValueError(f"`{name}` must be one of {list(DEGREES)} or a function of the designs, got {basis!r}.")
         values = basis(x)

@@ -1,7 +1,12 @@
-"""A lowest level of very many rows, condensed into a few made-up runs that give nearly the same predictions.
+"""A lowest level of very many rows, as a few pseudo-observations that give nearly the same predictions.
 
-The choices and the kernel come from a sample. All rows then enter the fully independent training conditional
-(FITC) approximation, whose inducing points become the made-up runs. The levels above stay exact.
+The warp and the kernel come from a sample. All `n` rows then enter the fully independent training conditional (FITC)
+approximation on `m` inducing points. With `K = L L'` their kernel matrix and `K_mn` that with the rows,
+
+    Phi = L^-1 K_mn,    W = 1 / (k(x, x) - diag(Phi' Phi) + noise),    mean = L (I + Phi W Phi')^-1 Phi W y.
+
+Each inducing point becomes a pseudo-observation, as precise as the rows nearest to it are together, with a value for
+which exact kriging gives about that mean. The levels above stay exact. Variances here are shares of the kernel's.
 """
 
 from dataclasses import replace
@@ -10,77 +15,79 @@ import numpy as np
 import torch
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 
-from mfbo._hierarchy.choice import Choices, choose
-from mfbo._hierarchy.ensemble import Ensemble, draw_level
-from mfbo._hierarchy.level import Level, Solved
-from mfbo._hierarchy.level_fit import LevelFit, warped
+from mfbo._hierarchy import constants
+from mfbo._hierarchy.choice import Chain, add_level
+from mfbo._hierarchy.level import SolvedLevel
+from mfbo._hierarchy.level_fit import LevelFit
 from mfbo._hierarchy.observations import Observations, match_rows
+from mfbo._hierarchy.spec import LevelSpec
+from mfbo._hierarchy.warps import warped
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.progress import tick
 from mfbo._kriging.regression import training_nugget
 
-LARGEST_EXACT, INDUCING = 4000, 2000
-CHUNK = 2000
-UNSHARPENED = 0.05
 
-
-def fit_condensed(data: Observations, options: Choices) -> Ensemble:
-    """For sorted observations whose lowest level has more than `LARGEST_EXACT` rows."""
-    rows, above = data[data.s == 0], data[data.s > 0]
-    shared, extremes = match_rows(above.x, rows.x), [rows.y.argmin(), rows.y.argmax()]  # the warp must span all rows
-    shuffled = np.random.default_rng(0).permutation(len(rows))
-    order = np.r_[extremes, np.unique(shared[shared >= 0])[: INDUCING // 2], shuffled]
-    (fit,) = choose(rows[np.unique(order[:INDUCING])], replace(options, noise=options.noise[:1], repeatable=False))
+def fit_sparse(data: Observations, spec: LevelSpec) -> LevelFit:
+    """The lowest level of sorted observations."""
+    rows = data.at_level(0)
+    order = _by_priority(rows, data.x[data.s > 0])
+    sample = rows[np.unique(order[: constants.INDUCING])]
+    (fit,) = add_level([Chain()], sample, spec)[0].fits
     first_of_design = np.sort(np.unique(rows.x[order], axis=0, return_index=True)[1])
-    base = _condensed(fit, rows, rows.x[order[first_of_design[:INDUCING]]])
-    data = Observations(*(np.concatenate(pair) for pair in zip(_parts(base.rows), _parts(above), strict=True)))
-    levels = [draw_level(each) for each in choose(data, options, (base,))]
-    scatter = fit.solved.stage.noise * fit.solved.level.frame.scale**2
-    return Ensemble(data, [replace(levels[0], scatter=scatter), *levels[1:]])
+    return with_all_rows(fit, rows, rows.x[order[first_of_design[: constants.INDUCING]]])
 
 
-def _parts(data: Observations) -> tuple[Array, Array, Array, Array]:
-    return data.x, data.s, data.y, data.noise
+def _by_priority(rows: Observations, designs_above: Array) -> np.ndarray:
+    """The two extremes, which the warp must span; those that the levels above share; then all, at random."""
+    shared = match_rows(designs_above, rows.x)
+    shared = np.unique(shared[shared >= 0])[: constants.INDUCING // 2]
+    return np.r_[rows.y.argmin(), rows.y.argmax(), shared, np.random.default_rng(0).permutation(len(rows))]
 
 
-def _condensed(fit: LevelFit, rows: Observations, designs: Array) -> LevelFit:
-    """The same kernel without noise of its own, on made-up runs at these designs that each state their noise."""
-    level, fitted, warp = fit.solved.level, fit.solved.fitted, fit.form.warp
-    frame, variance, mean = level.frame, fit.solved.variance, fit.solved.regression.coefficients[0]
+def with_all_rows(fit: LevelFit, rows: Observations, inducing: Array) -> LevelFit:
+    """The same kernel without noise of its own, on pseudo-observations that each state theirs."""
+    solved, warp = fit.solved, fit.form.warp
+    frame, variance = solved.frame, solved.variance
+    intercept = solved.regression.coefficients[0]
     z = warped(rows, warp)
-    noise = fitted.hyper.noise + z.noise / frame.scale**2 / variance
-    values, shares = _inducing(fit, rows.x, (z.y - frame.offset) / frame.scale - mean, noise, designs)
-    y = warp.inverse(frame.offset + frame.scale * (values + mean))
-    stated = shares * variance * frame.scale**2 * np.exp(-2 * warp.log_slope(y))
-    made_up = Observations(designs, np.zeros(len(y), dtype=int), y, stated)
-    fitted = replace(fitted, hyper=replace(fitted.hyper, noise=0.0, variance=variance))
-    return LevelFit(made_up, fit.form, Solved(Level(level.options, warped(made_up, warp), frame, []), fitted), ())
+    noise = solved.hyper.noise + z.noise / frame.scale**2 / variance
+    values, pseudo_noise = pseudo_observations(solved, rows.x, frame.standardised(z.y) - intercept, noise, inducing)
+
+    y = warp.inverse(frame.offset + frame.scale * (values + intercept))
+    stated_noise = pseudo_noise * variance * frame.scale**2 * np.exp(-2 * warp.log_slope(y))
+    pseudo = Observations(inducing, np.zeros(len(y), dtype=int), y, stated_noise)
+    parameters = replace(solved.parameters, hyper=replace(solved.hyper, noise=0.0, variance=variance))
+    sparse = LevelFit.at(parameters, solved.level.spec, pseudo, fit.form, [])
+    return replace(sparse, run_noise=solved.stage.noise * frame.scale**2)
 
 
-def _inducing(fit: LevelFit, x: Array, residuals: Array, noise: Array, designs: Array) -> tuple[Array, Array]:
-    """Values at the designs, and their noise, for which exact kriging has about the approximation's mean.
-
-    Noise is in shares of the kernel's variance. A made-up run is as precise as the rows nearest to it are together.
-    """
-    kernel, regressors = fit.solved.stage.covariance, fit.solved.level.regressors
-    points = regressors(torch.from_numpy(designs))[0]
+def pseudo_observations(solved: SolvedLevel, x: Array, y: Array, noise: Array, inducing: Array) -> tuple[Array, Array]:
+    """The `m` values and noise variances, from `n x d` designs with their centred outputs and noise variances."""
+    kernel = solved.stage.covariance
+    points = solved.level.regressors(torch.from_numpy(inducing))[0]
     K = kernel.between(points, points).numpy()
     nugget = training_nugget(None, len(K))  # which exact kriging will add too
-    root = cholesky(K + nugget * np.eye(len(K)), lower=True)
-    information, evidence, precisions = np.eye(len(K)), np.zeros(len(K)), np.zeros(len(K))
-    for start in range(0, len(x), CHUNK):
-        part = slice(start, start + CHUNK)
-        u = regressors(torch.from_numpy(x[part]))[0]
+    L = cholesky(K + nugget * np.eye(len(K)), lower=True)
+
+    information = np.eye(len(K))  # I + Phi W Phi'
+    projected = np.zeros(len(K))  # Phi W y
+    precisions = np.zeros(len(K))
+    for start in range(0, len(x), constants.CHUNK):
+        part = slice(start, start + constants.CHUNK)
+        u = solved.level.regressors(torch.from_numpy(x[part]))[0]
         cross = kernel.between(u, points).numpy()
-        nearest = (2 * cross - K.diagonal()).argmax(1)
-        features = solve_triangular(root, cross.T, lower=True, overwrite_b=True, check_finite=False)
-        unexplained = kernel.diagonal(u).numpy() - np.square(features).sum(0)
-        weights = 1 / (unexplained.clip(nugget) + noise[part])
-        evidence += features @ (weights * residuals[part])
-        features *= np.sqrt(weights)
-        information += features @ features.T
-        precisions += np.bincount(nearest, weights, len(K))
+        nearest = (2 * cross - K.diagonal()).argmax(1)  # in the kernel's own metric
+        Phi = solve_triangular(L, cross.T, lower=True, overwrite_b=True, check_finite=False)
+        unexplained = kernel.diagonal(u).numpy() - np.square(Phi).sum(0)
+        W = 1 / (unexplained.clip(nugget) + noise[part])
+        projected += Phi @ (W * y[part])
+        Phi *= np.sqrt(W)
+        information += Phi @ Phi.T
+        precisions += np.bincount(nearest, W, len(K))
         tick()
-    means, shares = root @ cho_solve(cho_factor(information), evidence), 1 / precisions.clip(1.0)
-    # Kriging will smooth the values, so they are sharpened first; but not without limit, or they would be wild.
-    return means + shares * cho_solve(cho_factor(K + np.diag(nugget + UNSHARPENED * shares)), means), shares
+
+    mean = L @ cho_solve(cho_factor(information), projected)
+    pseudo_noise = 1 / precisions.clip(1.0)
+    # Kriging will smooth the values by K (K + noise)^-1, so they are sharpened first by nearly its inverse.
+    regularised = K + np.diag(nugget + constants.UNSHARPENED * pseudo_noise)
+    return mean + pseudo_noise * cho_solve(cho_factor(regularised), mean), pseudo_noise

@@ -1,18 +1,23 @@
 """Increasing maps of one level's outputs, after which a Gaussian process suits them.
 
+    logarithm:  z = sign * log(sign * (y - origin))
+    squash:     z = y between `low` and `high`, and end +- width * log(1 + |y - end| / width) beyond either end
+
 Every candidate is built from the outputs' own order statistics, and comes with its mirror image. So an affine change of
 the outputs, a negative one too, changes no prediction.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
+from mfbo._hierarchy import constants
+from mfbo._hierarchy.constants import LARGEST_EXPONENT
+from mfbo._hierarchy.observations import Observations
 from mfbo._kriging.correlations import Array
-
-LARGEST_EXPONENT = 300.0
 
 
 @dataclass(frozen=True)
@@ -93,10 +98,12 @@ class Logarithm(Warp):
         return -np.log(self._distance(y))
 
     def moved(self, slope: float, intercept: float, y: Array) -> Warp:
-        origin, sign = slope * self.origin + intercept, self.sign * float(np.sign(slope))
+        origin = slope * self.origin + intercept
+        sign = self.sign * float(np.sign(slope))
         nearest = (sign * y).min()
         if nearest <= sign * origin:  # mirror it in the value that has passed it
-            gap = max(sign * origin - nearest, 1e-3 * np.median(np.abs(y - origin)), 1e-12 * abs(origin), 1e-100)
+            least_gap = constants.PASSED_ORIGIN_GAP * np.median(np.abs(y - origin))
+            gap = max(sign * origin - nearest, least_gap, constants.ORIGIN_ROUNDING * abs(origin), constants.LEAST_GAP)
             origin = sign * (nearest - gap)
         return Logarithm(float(origin), sign)
 
@@ -121,14 +128,16 @@ class Squash(Warp):
 
     @property
     def tails(self) -> tuple[int, ...]:
-        return (-1,) * (self.low > self.least) + (1,) * (self.high < self.most)
+        squashed = {-1: self.low > self.least, 1: self.high < self.most}
+        return tuple(tail for tail in squashed if squashed[tail])
 
     def _excess(self, y: Array) -> Array:
         """How far `y` is past `low` or `high`, up to the extremes."""
         return np.clip(y, self.least, self.most) - np.clip(y, self.low, self.high)
 
     def __call__(self, y: Array) -> Array:
-        excess, beyond = self._excess(y), y - np.clip(y, self.least, self.most)
+        excess = self._excess(y)
+        beyond = y - np.clip(y, self.least, self.most)
         steps = np.abs(excess) / self.width
         return np.clip(y, self.low, self.high) + np.sign(excess) * self.width * np.log1p(steps) + beyond / (1 + steps)
 
@@ -143,9 +152,11 @@ class Squash(Warp):
 
     def moved(self, slope: float, intercept: float, y: Array) -> Warp:
         least, low, high, most = np.sort(slope * np.array([self.least, self.low, self.high, self.most]) + intercept)
-        lowest, highest = min(least, y.min()), max(most, y.max())
-        ends = (lowest, low if low > least else lowest, high if high < most else highest, highest)
-        return Squash(*map(float, (*ends, abs(slope) * self.width)))
+        lowest = min(least, y.min())
+        highest = max(most, y.max())
+        low = low if low > least else lowest  # a side that is left alone stays so
+        high = high if high < most else highest
+        return Squash(*map(float, (lowest, low, high, highest, abs(slope) * self.width)))
 
     def describe(self) -> str:
         sides = {-1: f"below {self.low:.4g}", 1: f"above {self.high:.4g}"}
@@ -155,51 +166,54 @@ class Squash(Warp):
 WARPS: dict[str, type[Warp]] = {each.kind: each for each in (Identity, Logarithm, Squash)}
 
 
-def distinct(y: Array) -> Array:
+def warped(rows: Observations, warp: Warp) -> Observations:
+    """A known noise variance is carried through by the warp's slope."""
+    return replace(rows, y=warp(rows.y), noise=rows.noise * np.exp(2 * warp.log_slope(rows.y)))
+
+
+def distinct_values(y: Array) -> Array:
     """The sorted outputs, without those that repeat another up to rounding.
 
     A value that repeats, such as a penalty or a plateau, has no density. Stretching it would gain evidence for nothing.
     """
     values = np.unique(y)
-    resolution = 1e-9 * np.median(np.abs(values - np.median(values)))
+    resolution = constants.SAME_VALUE * np.median(np.abs(values - np.median(values)))
     return values[np.diff(values, prepend=-np.inf) > resolution]
 
 
-def candidates(y: Array, tails: tuple[int, ...] = (-1, 1)) -> list[Warp]:
-    """Families of warps for outputs with three or more `distinct` values.
+def candidates(y: Array, tails: Sequence[int]) -> list[Warp]:
+    """The logarithms and the squashes to try on outputs with three or more distinct values.
 
     Args:
         y: The outputs.
         tails: Which tails may be drawn in: -1 for the low values, 1 for the high ones.
     """
-    values = distinct(y)
-    values[-1] = y.max()
-    origins = [(sign * origin, sign) for sign in tails for origin in _origins(np.sort(sign * values))]
-    lows = [values[0], *(-end for end in _ends(-values[::-1]) if -1 in tails)]
-    highs = [values[-1], *(end for end in _ends(values) if 1 in tails)]
+    values = distinct_values(y)
+    least = values[0]
+    most = values[-1] = y.max()
+    logarithms = [(sign * origin, sign) for sign in tails for origin in _origins(np.sort(sign * values))]
+    lows = [least, *(-end for end in _ends(-values[::-1]))] if -1 in tails else [least]
+    highs = [most, *_ends(values)] if 1 in tails else [most]
     squashes = [
-        (values[0], low, high, values[-1], share * (high - low))
+        (least, low, high, most, share * (high - low))
         for low in lows
         for high in highs
-        for share in (0.5, 0.1, 0.02)
-        if 0 < high - low < values[-1] - values[0]
+        for share in constants.SQUASH_WIDTHS
+        if 0 < high - low < most - least
     ]
-    return [Logarithm(*np.array(origins).T[..., None]), Squash(*np.array(squashes).T[..., None])]
+    return [Logarithm(*np.array(logarithms).T[..., None]), Squash(*np.array(squashes).T[..., None])]
 
 
 def _origins(values: Array) -> Array:
-    """Origins for a logarithm: from close under the least of some sorted values, to their whole range under it.
-
-    The likelihood grows without bound as the origin nears that value, so the gap to the next one sets a limit.
-    """
+    """Origins for a logarithm: from close under the least of some sorted values, to their whole span under it."""
     span = values[-1] - values[0]
-    nearest = max((values[1] - values[0]) / 10, 1e-13 * abs(values[0]))
-    return values[0] - np.geomspace(min(nearest, span), span, 32)
+    nearest = max((values[1] - values[0]) / constants.ORIGIN_GAP_DIVISOR, constants.LEAST_ORIGIN_GAP * abs(values[0]))
+    return values[0] - np.geomspace(min(nearest, span), span, constants.LOG_ORIGINS)
 
 
 def _ends(values: Array) -> list[float]:
     """Where the ordinary ones of some sorted values may end: at a few ranks, or before the most striking gap."""
-    first = max(1, len(values) // 4)  # two or three values can lie close together by chance
-    before_gap = first + np.argmax(np.diff(values)[first:] / (values[first:-1] - values[0]))
-    ranks = {int(share * (len(values) - 1)) for share in (0.5, 0.7, 0.9)}
-    return values[sorted({*ranks, int(before_gap)})].tolist()
+    first = max(1, int(constants.CHANCE_GAPS * len(values)))
+    gap_over_span_before = np.diff(values)[first:] / (values[first:-1] - values[0])
+    ranks = {int(share * (len(values) - 1)) for share in constants.SQUASH_RANKS}
+    return values[sorted({*ranks, first + int(gap_over_span_before.argmax())})].tolist()

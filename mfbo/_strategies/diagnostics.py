@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfbo._hierarchy.observations import spread
+from mfbo._hierarchy.observations import std_of
 from mfbo._strategies import constants
 from mfbo._strategies.models import Models
 from mfbo._strategies.state import SearchState
@@ -32,7 +32,7 @@ def looks_noisy(state: SearchState, models: Models) -> bool:
     """Whether the top level's runs show noise. A jump looks the same, so this only prompts the user."""
     if len(state.reporting(0, [state.top])) < constants.MIN_RUNS_FOR_NOISE:
         return False
-    return models.hierarchy(state, levels_with_runs(state)).fits[-1].solved.fitted.hyper.noise > 0
+    return models.hierarchy(state, levels_with_runs(state)).fits[-1].solved.hyper.noise > 0
 
 
 def beside_top(state: SearchState, models: Models, level: int, output: int) -> tuple[Array, Array, np.ndarray]:
@@ -50,7 +50,7 @@ def beside_top(state: SearchState, models: Models, level: int, output: int) -> t
 
 def correlation_with_top(state: SearchState, models: Models, level: int, output: int) -> float | None:
     own, top, _ = beside_top(state, models, level, output)
-    defined = len(own) >= constants.MIN_RUNS_TO_COMPARE and spread(own) and spread(top)
+    defined = len(own) >= constants.MIN_RUNS_TO_COMPARE and std_of(own) and std_of(top)
     return float(np.corrcoef(own, top)[0, 1]) if defined else None
 
 
@@ -67,7 +67,7 @@ def worth_of(state: SearchState, models: Models, level: int) -> float | None:
     runs = model.train_inputs[0]
     probes = torch.nn.functional.pad(torch.from_numpy(state.typical_designs()), (0, 1), value=model.target_fidelity)
     prior = model.forward(torch.cat([runs, probes])).covariance_matrix
-    noises = [fit.solved.stage.training_noise * fit.solved.level.frame.scale**2 for fit in model.fits]
+    noises = [fit.solved.stage.training_noise * fit.solved.frame.scale**2 for fit in model.fits]
     noise = torch.cat(noises) + constants.WORTH_NUGGET * prior.diagonal()[: len(runs)]
 
     def mean_variance(rows: Tensor) -> float:

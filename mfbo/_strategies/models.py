@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +13,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
-from mfbo._hierarchy.choice import Choices
-from mfbo._hierarchy.observations import Observations, spread
-from mfbo._hierarchy.search_cache import SearchCache
+from mfbo._hierarchy.observations import Observations, std_of
+from mfbo._hierarchy.search_cache import StoredFits
+from mfbo._hierarchy.spec import Choices
 from mfbo._kriging.classifier import SuccessClassifier
 from mfbo._kriging.selection import Noise
 from mfbo._strategies.constants import KERNELS, LEAST_SUCCESS_SHARE, LINKS, MIN_LIMITS_WIDTH
@@ -24,7 +23,7 @@ from mfbo._strategies.partial import PartialModel
 from mfbo._strategies.state import Entry, SearchState
 from mfbo.acquisition._base import Criterion
 from mfbo.models._base import MultiFidelityGP
-from mfbo.models._hierarchy import HierarchyModel
+from mfbo.models._hierarchy import HierarchyModel, fit_for_search
 from mfbo.models._space_time.model import forecasts_of
 from mfbo.models._spec import ModelSpec, tensors
 
@@ -99,7 +98,7 @@ class Models:
     """
 
     def __init__(self, plain: bool = False) -> None:
-        self._cache = SearchCache()
+        self._stored_fits: StoredFits = {}
         self._latest: dict[tuple, tuple[bytes, Any]] = {}
         self._state_dicts: dict[tuple, dict[str, Tensor]] = {}
         self._plain = plain
@@ -117,12 +116,11 @@ class Models:
         """The automatic model of the objective (0) or of a constrained output."""
         recipe = recipe_of(state, "auto", levels, output)
         data = observations(state, levels, output)
-        data = replace(data, s=np.searchsorted(recipe.fidelities, data.s))
 
         def fit() -> HierarchyModel:
-            return HierarchyModel(self._cache.fit((output, *levels), data, recipe.options), recipe.fidelities)
+            return fit_for_search(data, recipe, self._stored_fits, [(output, level) for level in levels])
 
-        return self._remembered((recipe.options, output, *levels), (data.x, data.s, data.y, data.noise), fit)
+        return self._remembered((recipe.choices, output, *levels), (data.x, data.s, data.y, data.noise), fit)
 
     def _fit_output(self, state: SearchState, levels: Sequence[int], output: int, automatic: bool) -> tuple[Any, Any]:
         """The model of an output at levels that report it, and the warp of its values."""
@@ -134,7 +132,7 @@ class Models:
         if callable(kind):
             X, Y = tensors(data)
             offset = float(Y.mean())
-            scale = spread(data.y) or 1.0
+            scale = std_of(data.y) or 1.0
             return fit_users_model(kind, X, (Y - offset) / scale, state.seed), lambda y: (y - offset) / scale
         recipe = recipe_of(state, kind, levels, output)
         if kind == "space-time":

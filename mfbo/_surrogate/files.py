@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from mfbo._hierarchy.choice import Choices
-from mfbo._hierarchy.ensemble import MEMBERS, Ensemble, LevelDraws
-from mfbo._hierarchy.kernels import family_of
-from mfbo._hierarchy.level_fit import warped
+from mfbo._hierarchy.constants import MEMBERS
+from mfbo._hierarchy.ensemble import Ensemble, LevelDraws
+from mfbo._hierarchy.kernels import automatic_family
 from mfbo._hierarchy.observations import Observations
-from mfbo._hierarchy.warps import WARPS, Warp
+from mfbo._hierarchy.parameters import Frame, LevelParameters
+from mfbo._hierarchy.spec import Choices, Link
+from mfbo._hierarchy.warps import WARPS, Warp, warped
 from mfbo._kriging.likelihood import Hyperparameters
 from mfbo._kriging.regression import Prior
 from mfbo._surrogate.fitted import FittedRuns
 from mfbo._surrogate.inputs import Inputs
 from mfbo._surrogate.runs import Runs
 from mfbo.designs._variables import plain_variables, variables_from_plain
-from mfbo.models._ar1.state import Fitted, Frame
 from mfbo.models._spec import ModelSpec, Predictor, SingleModel
 
 FORMAT = "mfbo surrogate"
@@ -52,12 +52,12 @@ def to_text(fitted: FittedRuns) -> str:
         "numbers": runs.numbers,
         "lacking": runs.lacking,
         "data": vars(runs.data),
-        "recipe": asdict(fitted.recipe),
+        "recipe": _plain_spec(fitted.spec),
         "model": model,
     }
     if isinstance(predictor, SingleModel):
         content["warp"] = _plain_warp(predictor.warps[-1])
-    elif predictor.levels[0].scatter is not None:
+    elif predictor.levels[0].run_noise is not None:
         content["condensed"] = vars(predictor.data)
     content = json.loads(json.dumps(content, default=lambda array: array.tolist()))  # as a reader will see it
     return json.dumps(content | {"checksum": _checksum(content)})
@@ -69,6 +69,15 @@ def _checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
+def _plain_spec(spec: ModelSpec) -> dict[str, Any]:
+    choices = asdict(spec.choices)
+    return {"kind": spec.kind, "fidelities": spec.fidelities, "options": choices, "distances": spec.distances}
+
+
+def _spec_from(plain: dict[str, Any]) -> ModelSpec:
+    return ModelSpec(plain["kind"], plain["fidelities"], Choices(**plain["options"]), plain.get("distances"))
+
+
 def _plain_warp(warp: Warp) -> dict[str, Any]:
     return {"kind": warp.kind, **asdict(warp)}
 
@@ -78,10 +87,10 @@ def _warp_from(plain: dict[str, Any]) -> Warp:
 
 
 def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
-    def plain(fitted: Fitted) -> dict[str, Any]:
-        hyper = fitted.hyper
+    def plain(parameters: LevelParameters) -> dict[str, Any]:
+        hyper = parameters.hyper
         numbers = {"theta": hyper.theta, "noise": hyper.noise, "variance": hyper.variance, "rho": hyper.rho}
-        return {"kernel": hyper.family.name, **numbers, "degrees": fitted.degrees, "rough": fitted.rough}
+        return {"kernel": hyper.family.name, **numbers, "degrees": parameters.variance_shape, "rough": parameters.rough}
 
     best = level.best
     return {
@@ -90,7 +99,7 @@ def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
         "prior": asdict(best.prior),
         "used": best.hyper.family.uses(best.hyper.theta, dim),
         "slopes": best.slopes,
-        "scatter": level.scatter,
+        "scatter": level.run_noise,
         "best": plain(best),
         "draws": list(map(plain, level.draws)),
     }
@@ -101,18 +110,20 @@ def _arrays(plain: dict[str, Any]) -> dict[str, Any]:
 
 
 def _level_from(plain: dict[str, Any]) -> LevelDraws:
-    frame, prior = Frame(**_arrays(plain["frame"])), Prior(**_arrays(plain["prior"]))
+    frame = Frame(**_arrays(plain["frame"]))
+    prior = Prior(**_arrays(plain["prior"]))
     slopes = None if plain["slopes"] is None else np.array(plain["slopes"])
+    link = None
+    if plain["best"]["rho"]:
+        link = Link.LINEAR if slopes is None else Link.NONLINEAR
 
-    role = "nonlinear" if slopes is not None else "difference" if plain["best"]["rho"] else "base"
-
-    def fitted(each: dict[str, Any]) -> Fitted:
-        family = family_of(each["kernel"], np.array(plain["used"]), 0.0, role)
+    def parameters(each: dict[str, Any]) -> LevelParameters:
+        family = automatic_family(each["kernel"], np.array(plain["used"]), link)
         hyper = Hyperparameters(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
-        return Fitted(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
+        return LevelParameters(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
 
-    draws = list(map(fitted, plain["draws"]))
-    return LevelDraws(_warp_from(plain["warp"]), fitted(plain["best"]), draws, plain.get("scatter"))
+    draws = list(map(parameters, plain["draws"]))
+    return LevelDraws(_warp_from(plain["warp"]), parameters(plain["best"]), draws, plain.get("scatter"))
 
 
 def from_text(text: str | bytes, name: str) -> FittedRuns:
@@ -186,16 +197,16 @@ def _check_lengths(what: str, lists: Iterable[Sized]) -> None:
 def _from_content(content: dict[str, Any]) -> FittedRuns:
     inputs = Inputs(**content["inputs"])
     inputs = replace(inputs, variables=variables_from_plain(content["inputs"]["variables"]))
-    data, options = Observations(**_arrays(content["data"])), content["recipe"]["options"]
-    recipe = ModelSpec(**content["recipe"] | {"options": Choices(**options)})
+    data = Observations(**_arrays(content["data"]))
+    spec = _spec_from(content["recipe"])
     predictor: Predictor
-    if recipe.kind == "auto":
-        rows = Observations(**_arrays(content["condensed"])) if "condensed" in content else recipe.indexed(data)
-        predictor = Ensemble(rows, list(map(_level_from, content["model"])))
+    if spec.kind == "auto":
+        rows = Observations(**_arrays(content["condensed"])) if "condensed" in content else spec.indexed(data)
+        predictor = Ensemble(rows, spec.choices.specs(rows.x.shape[1]), list(map(_level_from, content["model"])))
     else:
         warp = _warp_from(content.get("warp", {"kind": "none"}))  # format 1 had none here
-        model = recipe.build(warped(data, warp))
+        model = spec.build(warped(data, warp))
         model.load_state_dict({name: torch.tensor(np.array(value)) for name, value in content["model"].items()})
-        predictor = SingleModel(model.eval(), recipe.fidelities, warp)
+        predictor = SingleModel(model.eval(), spec.fidelities, warp)
     runs = Runs(inputs, content["output"], content["levels"], content["numbers"], content["lacking"], data)
-    return FittedRuns(runs, recipe, predictor)
+    return FittedRuns(runs, spec, predictor)

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from mfbo._hierarchy.observations import Observations, last_rows
+from mfbo._surrogate.constants import LONG
 from mfbo._surrogate.runs import Runs, read_runs
 from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time.histories import flatten
-
-LONG = 0.9
-"""The runs that reach this share of the longest one's length stand for the target when a fit is validated."""
 
 
 def read_histories(X: Any, histories: Any, times: Any, output: str, final_time: float | None) -> tuple[Runs, list[str]]:
@@ -23,10 +21,10 @@ def read_histories(X: Any, histories: Any, times: Any, output: str, final_time: 
     # A run that overflows has diverged, and what came before is its history.
     listed = [np.array(each, dtype=float) for each in histories]
     listed = [np.where(np.cumsum(np.isinf(each)) > 0, np.nan, each) if each.ndim == 1 else each for each in listed]
-    runs, doubts = read_runs([X], [np.zeros(len(listed))], ["converged" if final_time is None else "final"])
+    runs, cautions = read_runs([X], [np.zeros(len(listed))], ["converged" if final_time is None else "final"])
     points, values, _ = flatten(runs.data.x, listed, times)
     data = Observations(points[:, :-1].numpy(), points[:, -1].numpy(), values[:, 0].numpy(), np.zeros(len(values)))
-    return replace(runs, output=output, data=data), doubts
+    return replace(runs, output=output, data=data), cautions
 
 
 def target_rows(data: Observations, target: float) -> np.ndarray:

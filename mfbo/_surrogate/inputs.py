@@ -58,7 +58,7 @@ class Inputs:
                     raise ValueError(f"{table.place(name, int(columns[-1].argmin()))}: the value must be positive.")
         return np.column_stack(columns)
 
-    def doubts(self, table: Table, designs: Array) -> Iterator[str]:
+    def ambiguities(self, table: Table, designs: Array) -> Iterator[str]:
         """A warning for each input whose numbers were read as positions, and could be its categories as well."""
         for (name, variable), column in zip(self.variables.items(), designs.T, strict=True):
             if self.positions and not table.named and isinstance(variable, Categorical):

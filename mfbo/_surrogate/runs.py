@@ -9,19 +9,13 @@ import numpy as np
 
 from mfbo._hierarchy.observations import Observations, match_rows
 from mfbo._kriging.correlations import Array
+from mfbo._surrogate.constants import FAR, FEWEST_USUAL, MOST_LOWEST, STRAY_GAP, STRAY_MARGIN
 from mfbo._surrogate.inputs import Inputs, find_inputs
 from mfbo.designs._box import Box
 from mfbo.designs._variables import Categorical, Real
 from mfbo.models._checks import MAX_ROWS
 from mfbo.tables._columns import Table, as_number, as_table
 from mfbo.tables._roles import near_twins
-
-FAR = 0.5
-"""A design is far outside the data once it is this share of an input's range beyond it."""
-STRAY = 20.0
-"""A training value is a stray once its gap to the others is this many times their range."""
-
-MOST_LOWEST = 200_000
 
 
 @dataclass(frozen=True)
@@ -63,8 +57,8 @@ def read_runs(X: Any, y: Any, levels: Sequence[str] | None) -> tuple[Runs, list[
     s = np.repeat(np.arange(len(x)), list(map(len, x)))
     top = pairs[-1][1]
     data = Observations(inputs.box.encode(np.vstack(x)), s, values, np.zeros(len(s)))
-    doubts = [*_reversed_levels(tables), *_strays(inputs, tables, lacking), *_misspelt(inputs, tables, lacking)]
-    return Runs(inputs, next(iter(top.columns)), names, list(range(len(names))), lacking, data), doubts
+    cautions = [*_reversed_levels(tables), *_strays(inputs, tables, lacking), *_misspelt(inputs, tables, lacking)]
+    return Runs(inputs, next(iter(top.columns)), names, list(range(len(names))), lacking, data), cautions
 
 
 def _per_level(X: Any, y: Any) -> tuple[Sequence[Any], Sequence[Any]]:
@@ -142,14 +136,14 @@ def _strays(inputs: Inputs, tables: Sequence[Table], lacking: Sequence[Sequence[
         values = np.unique(np.concatenate(columns))
         gap = int(np.diff(values).argmax()) + 1
         usual = max(values[:gap], values[gap:], key=len)
-        if len(usual) < 5 or values[gap] - values[gap - 1] < STRAY * np.ptp(usual):
+        if len(usual) < FEWEST_USUAL or values[gap] - values[gap - 1] < STRAY_GAP * np.ptp(usual):
             usual = np.unique(max(columns, key=len))
             apart = [len(np.unique(c)) > 2 and (c.max() < usual[0] or c.min() > usual[-1]) for c in columns]
-            if len(usual) < 5 or not any(apart):
+            if len(usual) < FEWEST_USUAL or not any(apart):
                 continue
         for table, column in zip(having, columns, strict=True):
             distances = np.maximum(usual[0] - column, column - usual[-1])
-            if distances.max() > 0.1 * np.ptp(usual):
+            if distances.max() > STRAY_MARGIN * np.ptp(usual):
                 row = int(distances.argmax())
                 yield (
                     f"{table.place(name, row)}: {column[row]:g} is far outside the other runs, which lie between "

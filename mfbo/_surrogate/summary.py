@@ -2,9 +2,9 @@
 
 from collections import Counter
 
+from mfbo._hierarchy.constants import UNLINKED_PRECISION
 from mfbo._hierarchy.ensemble import Ensemble, LevelDraws
-from mfbo._hierarchy.level import Solved
-from mfbo._hierarchy.level_fit import UNLINKED
+from mfbo._hierarchy.level import SolvedLevel
 from mfbo._hierarchy.warps import Identity
 from mfbo._surrogate.fitted import FittedRuns
 from mfbo.models import CrossValidation
@@ -21,7 +21,7 @@ def describe(fitted: FittedRuns) -> str:
         return "\n".join(
             [
                 *lines,
-                f"the {fitted.recipe.kind} model; warp: {predictor.warps[-1].describe()}",
+                f"the {fitted.spec.kind} model; warp: {predictor.warps[-1].describe()}",
                 predictor.model.summary(),
             ]
         )
@@ -30,7 +30,7 @@ def describe(fitted: FittedRuns) -> str:
         kernels = Counter(draw.hyper.family.name for draw in level.draws).most_common()
         facts = {
             "lacks": ", ".join(name for name in runs.inputs.variables if name not in used),
-            "runs": "" if level.scatter is None else f"condensed into {len(solved.level.data):,}",
+            "runs": "" if level.run_noise is None else f"condensed into {len(solved.level.data):,}",
             "warp": level.warp.describe(),
             "link": _link(solved, runs.levels[index - 1]) if index else "",
             "noise": _noise(level, solved),
@@ -50,17 +50,18 @@ def validation_words(found: CrossValidation) -> str:
     )
 
 
-def _link(solved: Solved, below: str) -> str:
-    if solved.fitted.slopes is not None:
+def _link(solved: SolvedLevel, below: str) -> str:
+    if solved.parameters.slopes is not None:
         return f"non-linear in level {below}"
-    if solved.fitted.prior.precision[-1, -1] >= UNLINKED:
+    if solved.parameters.prior.precision[-1, -1] >= UNLINKED_PRECISION:
         return f"none: level {below} does not predict this one"
-    return f"linear in level {below}, with a factor of {solved.factor[0]:.3g} +- {solved.factor[1]:.2g}"
+    rho, error = solved.scale_factor
+    return f"linear in level {below}, with a factor of {rho:.3g} +- {error:.2g}"
 
 
-def _noise(level: LevelDraws, solved: Solved) -> str:
-    if not (level.best.hyper.noise or level.scatter):
+def _noise(level: LevelDraws, solved: SolvedLevel) -> str:
+    if not (level.best.hyper.noise or level.run_noise):
         return "none"
-    deviation = (level.scatter or level.best.frame.scale**2 * level.best.hyper.noise * solved.variance) ** 0.5
-    text = f"a standard deviation of {deviation:.3g}" + ("" if isinstance(level.warp, Identity) else " after the warp")
+    std = (level.run_noise or level.best.frame.scale**2 * level.best.hyper.noise * solved.variance) ** 0.5
+    text = f"a standard deviation of {std:.3g}" + ("" if isinstance(level.warp, Identity) else " after the warp")
     return f"{text}, which the levels above share" if level.best.rough else text

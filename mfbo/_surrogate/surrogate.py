@@ -7,8 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from mfbo._hierarchy.choice import Choices
-from mfbo._hierarchy.kernels import KERNELS
+from mfbo._hierarchy.spec import Choices
 from mfbo._kriging.correlations import Array
 from mfbo._surrogate import files
 from mfbo._surrogate.fitted import FittedRuns
@@ -23,6 +22,7 @@ from mfbo.models._validation import Folds
 from mfbo.tables._columns import as_table
 from mfbo.tables._writing import write_whole
 
+KERNELS = ("matern52", "matern92", "gaussian")
 TAILS = {"auto": (-1, 1), "none": ()}
 LINKS = {"auto": ("linear", "nonlinear"), "linear": ("linear",), "nonlinear": ("nonlinear",)}
 
@@ -67,12 +67,12 @@ class Surrogate:
 
         A single level needs no lists.
         """
-        runs, doubts = read_runs(X, y, self._levels)
-        _warn(doubts, stacklevel=3)
+        runs, cautions = read_runs(X, y, self._levels)
+        _warn(cautions, stacklevel=3)
         count = len(runs.levels)
-        options = Choices(self._tails, self._links, tuple(KERNELS), tuple(per_level("noise", self._noise, count)))
-        check_repeats(runs, options.noise)
-        self._fitted = FittedRuns.of(runs, ModelSpec("auto", list(range(count)), options))
+        choices = Choices(self._tails, self._links, KERNELS, tuple(per_level("noise", self._noise, count)))
+        check_repeats(runs, choices.noise)
+        self._fitted = FittedRuns.of(runs, ModelSpec("auto", list(range(count)), choices))
         return self
 
     def fit_histories(
@@ -88,10 +88,10 @@ class Surrogate:
             output: A name for what is predicted.
         """
         target = CONVERGED if final_time is None else number("final_time", final_time)
-        runs, doubts = read_histories(X, histories, times, output, final_time)
-        _warn(doubts, stacklevel=3)
-        options = Choices(self._tails, ("linear",), tuple(KERNELS), ("auto",))
-        self._fitted = FittedRuns.of(runs, ModelSpec("space-time", [target], options))
+        runs, cautions = read_histories(X, histories, times, output, final_time)
+        _warn(cautions, stacklevel=3)
+        choices = Choices(self._tails, ("linear",), KERNELS, ("auto",))
+        self._fitted = FittedRuns.of(runs, ModelSpec("space-time", [target], choices))
         return self
 
     def predict(self, X: Any, *, level: int | str | None = None) -> Array:
@@ -118,7 +118,7 @@ class Surrogate:
         inputs = fitted.runs.inputs
         table = as_table(X, "`X`", inputs.names)
         designs = inputs.designs(table, fitted.runs.lacking[index])
-        _warn([*far_outside(inputs, table, designs), *inputs.doubts(table, designs)], stacklevel=4)
+        _warn([*far_outside(inputs, table, designs), *inputs.ambiguities(table, designs)], stacklevel=4)
         return fitted.predict(inputs.box.encode(designs), index, probabilities)
 
     def _position(self, level: int | str | None) -> int:
@@ -198,7 +198,7 @@ def contents(surrogate: Surrogate) -> FittedRuns:
 
 def surrogate_of(fitted: FittedRuns) -> Surrogate:
     """The public form of a fit. Fitting it again keeps the options."""
-    options = fitted.recipe.options
-    surrogate = Surrogate(levels=list(fitted.runs.levels), noise=list(options.noise))
-    surrogate._tails, surrogate._links, surrogate._fitted = options.tails, options.links, fitted
+    choices = fitted.spec.choices
+    surrogate = Surrogate(levels=list(fitted.runs.levels), noise=list(choices.noise))
+    surrogate._tails, surrogate._links, surrogate._fitted = choices.tails, choices.links, fitted
     return surrogate

@@ -9,12 +9,11 @@ from torch import Tensor
 
 from mfbo._hierarchy.observations import match_rows, used_inputs
 from mfbo._kriging.progress import working
+from mfbo._surrogate.constants import FOLDS
 from mfbo._surrogate.fitted import FittedRuns
 from mfbo._surrogate.histories import target_rows
 from mfbo.models import CrossValidation
 from mfbo.models._validation import Folds, make_folds
-
-FOLDS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,17 +40,21 @@ class SurrogateValidation(CrossValidation):
 
 @working("Validating")
 def cross_validate(fitted: FittedRuns, folds: Folds, depth: int, seed: int) -> SurrogateValidation:
-    data, fidelities = fitted.runs.data, fitted.recipe.fidelities
-    level, top = len(fidelities) - 1, data[data.s == fidelities[-1]]
-    if fitted.recipe.kind == "space-time":
+    data = fitted.runs.data
+    fidelities = fitted.spec.fidelities
+    level = len(fidelities) - 1
+    top = data.at_level(fidelities[-1])
+    if fitted.spec.kind == "space-time":
         top = data[target_rows(data, fidelities[-1])]
     parts = make_folds(min(FOLDS, len(top)) if folds is None else folds, np.arange(len(top)), seed)
     removed = data.s > (fidelities[-depth - 1] if depth < len(fidelities) else -np.inf)
     results = []
     for rows in parts:
-        held, same = top[rows], np.zeros(len(data), dtype=bool)
+        held = top[rows]
+        same = np.zeros(len(data), dtype=bool)
         for fidelity in np.unique(data.s[removed]):
-            own, used = data.s == fidelity, used_inputs(data, fidelity)
+            own = data.s == fidelity
+            used = used_inputs(data, fidelity)
             same[own] = match_rows(data.x[own][:, used], held.x[:, used]) >= 0
         if (match_rows(top.x, held.x) >= 0).all():
             raise ValueError("Cross-validation needs top-level runs of at least 2 different designs. Add some.")

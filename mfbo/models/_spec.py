@@ -10,18 +10,19 @@ from botorch.exceptions import ModelFittingError
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from mfbo import models
-from mfbo._hierarchy.choice import Choices, choose
-from mfbo._hierarchy.ensemble import Ensemble, draw_level
-from mfbo._hierarchy.level_fit import warped
+from mfbo._hierarchy.ensemble import Ensemble
+from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.observations import Observations, last_rows
-from mfbo._hierarchy.sparse import LARGEST_EXACT, fit_condensed
-from mfbo._hierarchy.warps import Identity, Warp
+from mfbo._hierarchy.spec import Choices
+from mfbo._hierarchy.warps import Identity, Warp, warped
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.progress import working
 from mfbo._kriging.threads import threads_for
+from mfbo.models._ar1.model import RecursiveAR1GP
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._continuous.model import LadderGP
+from mfbo.models._lmc.model import LMCGP
+from mfbo.models._space_time.model import SpaceTimeGP
 
 
 class SingleModel:
@@ -49,13 +50,13 @@ class ModelSpec:
     Attributes:
         kind: `"auto"` for the hierarchy that chooses its warps and links, or the name of one of the BoTorch models.
         fidelities: Each level's value in the observations' `s`.
-        options: What `"auto"` may choose. `"space-time"` takes only its warps, and the other kinds its noise.
+        choices: What `"auto"` may choose. `"space-time"` takes only its warps, and the other kinds its noise.
         distances: For `"continuous"`, how far each of all levels is from perfection.
     """
 
     kind: str
     fidelities: Sequence[float]
-    options: Choices
+    choices: Choices
     distances: Sequence[float] | None = None
 
     def indexed(self, data: Observations) -> Observations:
@@ -68,24 +69,22 @@ class ModelSpec:
         if data.noise.any():
             options["train_Yvar"] = torch.from_numpy(data.noise).unsqueeze(-1)
         if self.kind == "space-time":
-            return models.SpaceTimeGP(X, Y, final_time=self.fidelities[-1], **options)
+            return SpaceTimeGP(X, Y, final_time=self.fidelities[-1], **options)
         if self.kind == "continuous":
-            return LadderGP(X, Y, distances=self.distances or (), noise=self.options.noise[-1], **options)
-        options |= {"levels": self.fidelities, "noise": list(self.options.noise)}
+            return LadderGP(X, Y, distances=self.distances or (), noise=self.choices.noise[-1], **options)
+        options |= {"levels": self.fidelities, "noise": list(self.choices.noise)}
         if self.kind in ("auto", "ar1"):
-            return models.RecursiveAR1GP(X, Y, **options)
-        return models.LMCGP(X, Y, structure=self.kind, **options)
+            return RecursiveAR1GP(X, Y, **options)
+        return LMCGP(X, Y, structure=self.kind, **options)
 
     def fit(self, data: Observations) -> Predictor:
         if self.kind != "auto":
-            warp = warp_of(data, self.options) if self.kind == "space-time" else Identity()
+            warp = warp_of(data, self.choices) if self.kind == "space-time" else Identity()
             return SingleModel(self.build(warped(data, warp)).fit(), self.fidelities, warp)
         data = self.indexed(data)
         try:
             with threads_for(len(data)), working(f"Fitting {len(data):,} runs"):
-                if (data.s == 0).sum() > LARGEST_EXACT:
-                    return fit_condensed(data, self.options)
-                return Ensemble(data, [draw_level(fit) for fit in choose(data, self.options)])
+                return Ensemble.of(fit_hierarchy(data, self.choices.specs(data.x.shape[1])))
         except NotPSDError as error:
             raise ModelFittingError(f"The surrogate could not be fitted. {error}") from error
 
@@ -95,11 +94,12 @@ def tensors(data: Observations) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(np.column_stack([data.x, data.s])), torch.from_numpy(data.y).unsqueeze(-1)
 
 
-def warp_of(data: Observations, options: Choices) -> Warp:
+def warp_of(histories: Observations, choices: Choices) -> Warp:
     """The one that the runs' last values call for, extended to all their values."""
-    if not options.tails:
+    if not choices.tails:
         return Identity()
-    lasts = data[last_rows(data)]
+    lasts = histories[last_rows(histories)]
     lasts = replace(lasts, s=np.zeros(len(lasts), dtype=int)).distinct()[0]
-    (fit,) = choose(lasts, replace(options, kernels=options.kernels[:1], noise=["auto"]))
-    return fit.form.warp.moved(1.0, 0.0, data.y)
+    one_level = replace(choices, kernels=choices.kernels[:1], noise=["auto"])
+    (fit,) = fit_hierarchy(lasts, one_level.specs(lasts.x.shape[1]))
+    return fit.form.warp.moved(1.0, 0.0, histories.y)

@@ -6,9 +6,10 @@ import torch
 from scipy.special import expit, logsumexp
 from scipy.stats import invgamma, multivariate_normal
 
-from mfbo._hierarchy import choice, level_fit
+from mfbo._hierarchy import choice, constants
 from mfbo._hierarchy.level_fit import Form, fit_level
 from mfbo._hierarchy.observations import Observations
+from mfbo._hierarchy.spec import Choices
 from mfbo._hierarchy.warps import Identity, Logarithm, Squash
 from tests.helpers import correlation
 
@@ -19,6 +20,10 @@ def observations(*pairs):
     x = np.concatenate([x for x, _ in pairs])[:, None]
     s = np.concatenate([np.full(len(y), level) for level, (_, y) in enumerate(pairs)])
     return Observations(x, s, np.concatenate([y for _, y in pairs]), np.zeros(len(x)))
+
+
+def spec_of(below, noise):
+    return Choices((), ("linear",), KERNEL, [noise] * (len(below) + 1)).specs(1)[-1]
 
 
 def rough(x):
@@ -36,7 +41,7 @@ def log_marginal(y, K, H, prior):
     if prior.shape > 0:
         density = invgamma.logpdf(np.exp(logs), prior.shape, scale=prior.scale) + logs
     else:
-        density = -prior.shape * logs - prior.scale * np.exp(-logs) - np.log(level_fit.VAGUE_SPAN)
+        density = -prior.shape * logs - prior.scale * np.exp(-logs) - np.log(constants.VAGUE_SPAN)
     return logsumexp(likelihood + density) + np.log(step)
 
 
@@ -46,9 +51,9 @@ def test_the_evidence_is_the_density_of_the_outputs_in_the_users_units(warp, lin
     x = np.linspace(0, 1, 14)
     y = 30 * np.exp(rough(x[::2]) + x[::2])
     data = observations((x, 25 * np.exp(rough(x))), (x[::2], y))
-    base = fit_level(data, [], Form(warp, "linear"), KERNEL, "none")
-    fit = fit_level(data, [base], Form(warp, link), KERNEL, "none")
-    system, hyper, frame = fit.solved.system, fit.solved.fitted.hyper, fit.solved.level.frame
+    base = fit_level(data, spec_of([], "none"), [], Form(warp, "linear"))
+    fit = fit_level(data, spec_of([base], "none"), [base], Form(warp, link))
+    system, hyper, frame = fit.solved.system, fit.solved.hyper, fit.solved.frame
 
     def standardised(y):
         return (warp(y) - frame.offset) / frame.scale
@@ -63,8 +68,8 @@ def test_the_evidence_is_the_density_of_the_outputs_in_the_users_units(warp, lin
 @pytest.mark.parametrize("rows", [15, 40])
 def test_the_occam_term_is_the_integral_over_the_kernels_parameters(rows):
     x = np.linspace(0, 1, rows)
-    fit = fit_level(observations((x, rough(x))), [], Form(Identity(), "linear"), KERNEL, "none")
-    system, hyper = fit.solved.system, fit.solved.fitted.hyper
+    fit = fit_level(observations((x, rough(x))), spec_of([], "none"), [], Form(Identity(), "linear"))
+    system, hyper = fit.solved.system, fit.solved.hyper
     u = system.u
 
     def likelihood(log_range, logit):
@@ -84,24 +89,24 @@ def test_the_occam_term_is_the_integral_over_the_kernels_parameters(rows):
 def test_links_are_compared_with_their_kernels_parameters_integrated_out(link, top):
     x = np.linspace(0, 1, 45)
     data = observations((x, rough(x)), (x[::2], top(rough(x[::2])) + 0.3 * np.sin(5 * x[::2])))
-    options = choice.Choices((), ("linear", "nonlinear"), KERNEL, ("none", "none"))
-    (lowest,) = choice.add_level([choice.Chain()], data, options)
-    (chain,) = choice.add_level([lowest], data, options)
+    specs = Choices((), ("linear", "nonlinear"), KERNEL, ("none", "none")).specs(1)
+    (lowest,) = choice.add_level([choice.Chain()], data, specs[0])
+    (chain,) = choice.add_level([lowest], data, specs[1])
     fit = chain.fits[-1]
     assert (fit.form.link, fit.occam < -1) == (link, True)
     assert chain.score - lowest.score == pytest.approx(
-        fit.evidence + fit.occam - choice.LINK_COST * (link == "nonlinear")
+        fit.evidence + fit.occam - constants.NONLINEAR_COST * (link == "nonlinear")
     )
 
 
-def test_a_non_linear_link_passes_the_lower_levels_doubt_on_by_its_slope():
+def test_a_non_linear_link_passes_the_lower_levels_uncertainty_on_by_its_slope():
     """The cheap level is known to within a few percent at the top's designs. The top is its square, of slope 2 z."""
     rng = np.random.default_rng(0)
     cheap, x = np.linspace(0, 1, 200), np.linspace(0.01, 0.99, 30)
     data = observations((cheap, np.sin(14 * cheap) + 0.05 * rng.normal(size=200)), (x, np.sin(14 * x) ** 2))
-    base = fit_level(data, [], Form(Identity(), "linear"), KERNEL, "learn")
-    fit = fit_level(data, [base], Form(Identity(), "nonlinear"), KERNEL, "none")
+    base = fit_level(data, spec_of([], "learn"), [], Form(Identity(), "linear"))
+    fit = fit_level(data, spec_of([base], "none"), [base], Form(Identity(), "nonlinear"))
     process, points = base.solved.project(torch.from_numpy(x[:, None]))
-    lower_deviation = process.variance(points).sqrt().numpy() * base.solved.level.frame.scale
-    noise_deviation = np.sqrt(fit.solved.system.known_noise) * fit.solved.level.frame.scale
+    lower_deviation = process.variance(points).sqrt().numpy() * base.solved.frame.scale
+    noise_deviation = np.sqrt(fit.solved.system.known_noise) * fit.solved.frame.scale
     np.testing.assert_allclose(noise_deviation / lower_deviation, np.abs(2 * np.sin(14 * x)), atol=0.35)

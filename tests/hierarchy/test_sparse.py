@@ -4,18 +4,17 @@ import numpy as np
 import pytest
 
 import mfbo
-from mfbo._hierarchy import sparse
-from mfbo._hierarchy.level_fit import Form, fit_level
+from mfbo._hierarchy import constants, sparse
+from mfbo._hierarchy.level_fit import fit_level
 from mfbo._hierarchy.observations import Observations
-from mfbo._hierarchy.warps import Identity
-from mfbo.models import _spec
+from mfbo._hierarchy.spec import Choices
 from tests.helpers import rmse
 
 
 @pytest.fixture(autouse=True)
 def _small(monkeypatch):
-    monkeypatch.setattr(_spec, "LARGEST_EXACT", 300)
-    monkeypatch.setattr(sparse, "INDUCING", 120)
+    monkeypatch.setattr(constants, "LARGEST_EXACT", 300)
+    monkeypatch.setattr(constants, "INDUCING", 120)
 
 
 def wave(x):
@@ -49,21 +48,21 @@ def test_many_repeats_of_a_few_designs():
 
 
 @pytest.mark.parametrize(("count", "noise"), [(10, 0.01), (20, 1.0)])
-def test_kriging_on_the_made_up_runs_gives_the_dense_fitc_mean(monkeypatch, count, noise):
+def test_kriging_on_the_pseudo_observations_gives_the_dense_fitc_mean(monkeypatch, count, noise):
     """Few designs make FITC's correction matter, and much noise the sharpening. Each is held to a fifth of its size."""
-    monkeypatch.setattr(sparse, "CHUNK", 70)
+    monkeypatch.setattr(constants, "CHUNK", 70)
     rng = np.random.default_rng(0)
     x, designs = rng.random((200, 2)), rng.random((count, 2))
     data = Observations(x, np.zeros(200, dtype=int), wave(x) + 0.3 * np.abs(np.sin(15 * x[:, 0])), np.zeros(200))
-    fit = fit_level(data[:25], [], Form(Identity(), "linear"), ("matern52",), "none")
-    hyper, frame = fit.solved.fitted.hyper, fit.solved.level.frame
+    fit = fit_level(data[:25], Choices((), ("linear",), ("matern52",), ["none"]).specs(2)[0], [])
+    hyper, frame = fit.solved.hyper, fit.solved.frame
     whole = hyper.family.matrix((np.vstack([designs, x]) - frame.centre) / frame.width, hyper.theta)[0]
     K, cross, own = whole[:count, :count], whole[count:, :count], whole[count:, count:]
     projected = cross @ np.linalg.solve(K, cross.T)
     fitc = cross.T @ np.linalg.solve(projected + np.diag((own - projected).diagonal() + noise), data.y)
     uncorrected = cross.T @ np.linalg.solve(projected + noise * np.eye(200), data.y)
 
-    values, shares = sparse._inducing(fit, x, data.y, np.full(200, noise), designs)
+    values, shares = sparse.pseudo_observations(fit.solved, x, data.y, np.full(200, noise), designs)
     smoother = K @ np.linalg.inv(K + np.diag(shares))
     without_the_step = uncorrected if noise < 1 else smoother @ fitc
     assert rmse(smoother @ values, fitc) < rmse(without_the_step, fitc) / 5

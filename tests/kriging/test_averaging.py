@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import gamma, kv, logsumexp
 from scipy.stats import norm
 
-from mfbo._hierarchy.kernels import family_of
+from mfbo._hierarchy.kernels import automatic_family
 from mfbo._kriging.averaging import modes_of, sample, variance_inflation
 from mfbo._kriging.correlations import MATERN52, MATERN92
 from mfbo._kriging.families import Stationary
@@ -91,10 +91,10 @@ def test_matern_nine_halves_is_the_bessel_form():
     np.testing.assert_allclose(MATERN92.matrix(z)[0][0, 1:], 2**-3.5 / gamma(4.5) * r**4.5 * kv(4.5, r))
 
 
-@pytest.mark.parametrize("role", ["base", "difference", "nonlinear"])
-def test_sums_of_kernels_have_the_right_gradient_and_one_formula(role):
-    rng, family = np.random.default_rng(0), family_of("matern92", np.array([True, False, True]), 0.0, role)
-    u = rng.random((12, 3 + (role == "nonlinear"))) - 0.5
+@pytest.mark.parametrize("link", [None, "linear", "nonlinear"])
+def test_sums_of_kernels_have_the_right_gradient_and_one_formula(link):
+    rng, family = np.random.default_rng(0), automatic_family("matern92", np.array([True, False, True]), link)
+    u = rng.random((12, 3 + (link == "nonlinear"))) - 0.5
     search = KrigingLoss(
         system_of(u, rng.normal(size=12)), Hyperparameters(family, family.start, 0.05, 1.0, np.zeros(0)), "restricted"
     )

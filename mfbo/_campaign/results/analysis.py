@@ -32,7 +32,7 @@ def final_surrogate(snapshot: Snapshot, output: int = 0) -> Surrogate | None:
     recipe = recipe_of(situation, "auto" if callable(kind) else kind, levels, output)
     data = _as_given(snapshot, observations(situation, levels, output, curves=kind == "space-time"), output)
     if _minimised(snapshot, output):
-        recipe = replace(recipe, options=replace(recipe.options, tails=tuple(-tail for tail in recipe.options.tails)))
+        recipe = replace(recipe, choices=replace(recipe.choices, tails=tuple(-tail for tail in recipe.choices.tails)))
     inputs = _inputs(problem.space, data.x)
     data = replace(data, x=inputs.box.encode(data.x[:, [name in inputs.variables for name in inputs.names]]))
     names = [problem.levels[level] for level in levels]

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo._hierarchy.level import Solved
+from mfbo._hierarchy.level import SolvedLevel
 from mfbo._kriging.families import Custom
 
 
@@ -48,26 +48,23 @@ class LevelEstimates:
     closed_form: bool
 
 
-def estimates_of(solved: Solved, level: float) -> LevelEstimates:
-    hyper, frame, regression = solved.fitted.hyper, solved.level.frame, solved.regression
+def estimates_of(solved: SolvedLevel, level: float) -> LevelEstimates:
+    hyper, frame = solved.hyper, solved.frame
     matrix, origin = solved.level.to_user()
-    coefficients, root = (
-        torch.from_numpy(matrix @ regression.coefficients + origin),
-        matrix @ regression.coefficient_root,
-    )
-    squares = regression.squares if solved.system.closed_form else 2 * solved.shape * hyper.variance
+    coefficients = torch.from_numpy(matrix @ solved.regression.coefficients + origin)
+    root = matrix @ solved.regression.coefficient_root
     custom = hyper.family if isinstance(hyper.family, Custom) else None
     return LevelEstimates(
         level=level,
         rows=len(solved.system),
         kernel=custom.kernel_at(hyper.theta) if custom else hyper.family.name,
         ranges=None if custom else torch.from_numpy(np.exp(hyper.theta) * frame.width),
-        rho=coefficients[: solved.level.options.rho.size],
-        trend=coefficients[solved.level.options.rho.size :],
+        rho=coefficients[: solved.level.spec.rho.size],
+        trend=coefficients[solved.level.spec.rho.size :],
         covariance=torch.from_numpy(solved.variance * root @ root.T),
         variance=solved.variance * frame.scale**2,
-        Q=solved.fitted.widening * squares * frame.scale**2,
-        a=solved.shape,
+        Q=solved.parameters.variance_inflation * solved.squares * frame.scale**2,
+        a=solved.variance_shape,
         noise=solved.stage.noise * frame.scale**2,
         closed_form=solved.system.closed_form,
     )

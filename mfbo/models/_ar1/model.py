@@ -1,7 +1,7 @@
 """`RecursiveAR1GP`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,19 +11,21 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mfbo._hierarchy.level import Given, Solved, at_values, process_of
+from mfbo._hierarchy.fit import fit_hierarchy
+from mfbo._hierarchy.level import SolvedLevel, process_at, process_of
 from mfbo._hierarchy.observations import Observations
+from mfbo._hierarchy.parameters import KnownValues
 from mfbo._hierarchy.regressors import Basis
 from mfbo._hierarchy.validation import held_out
 from mfbo._kriging.process import Process
 from mfbo._kriging.threads import threads_for
+from mfbo.models._ar1.arguments import level_specs
+from mfbo.models._ar1.buffers import BufferCache, condition, empty_buffers
 from mfbo.models._ar1.estimates import LevelEstimates, describe, estimates_of
-from mfbo.models._ar1.fitting import solve
-from mfbo.models._ar1.options import parse
 from mfbo.models._ar1.predictive import BayesianPredictive
 from mfbo.models._ar1.priors import ConjugatePrior
-from mfbo.models._ar1.state import LevelState
 from mfbo.models._levelled import LevelledGP
+from mfbo.models._state import State
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 
 
@@ -92,28 +94,33 @@ class RecursiveAR1GP(LevelledGP):
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, fidelity_feature, options)
         self._set_levels(levels)
         designs = self._points(self._X, training=True)[0].detach()
-        self._level_options = parse(options, len(self.levels), designs, known_noise=train_Yvar is not None)
-        self.states = torch.nn.ModuleList(LevelState(each).buffers for each in self._level_options)
+        self._specs = level_specs(options, len(self.levels), designs, known_noise=train_Yvar is not None)
+        self.states = torch.nn.ModuleList(map(empty_buffers, self._specs))
 
-    def _solve(self, data: Observations, fit: bool = False) -> list[Solved]:
+    @property
+    def _states(self) -> list[State]:
+        return cast(list[State], list(self.states))
+
+    def _solve(self, data: Observations) -> list[SolvedLevel]:
         with threads_for(len(data)):
-            return solve(self._level_options, list(map(LevelState, self._level_options, self.states)), data, fit)
+            return [fit.solved for fit in condition(data, self._specs, [each.read() for each in self._states])]
 
     def _migrate(self, state_dict: dict[str, Any], prefix: str) -> None:
-        for level in range(len(self.levels)):  # format 1 widened a level through its stored prior, which still works
+        for level in range(len(self.levels)):  # format 1 inflated a level through its stored prior, which still works
             state_dict.setdefault(f"{prefix}states.{level}.widening", torch.tensor(1.0, dtype=torch.float64))
 
     def _estimate(self, data: Observations) -> Process:
-        return self._process_of(self._solve(data, fit=True))
+        fits = fit_hierarchy(data, self._specs, BufferCache(self._specs, self._states))
+        return self._process_of([fit.solved for fit in fits])
 
     def _build(self, data: Observations) -> Process:
         return self._process_of(self._solve(data))
 
-    def _process_of(self, levels: Sequence[Solved]) -> Process:
+    def _process_of(self, levels: Sequence[SolvedLevel]) -> Process:
         if self._options["universal"]:
             return process_of(levels)
-        values = [Given(solved.variance, solved.regression.coefficients) for solved in levels]
-        return at_values(levels, values, [None] * len(levels))
+        values = [KnownValues(solved.variance, solved.regression.coefficients) for solved in levels]
+        return process_at(levels, values, [None] * len(levels))
 
     def estimates(self) -> list[LevelEstimates]:
         """The posterior of each level's parameters, from the lowest level up."""

@@ -14,7 +14,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from mfbo._hierarchy.observations import Observations, bounding_box, noise_policy, spread
+from mfbo._hierarchy.observations import Observations, bounding_box, noise_policy, std_of
 from mfbo._kriging.correlations import FAMILIES, NAMES
 from mfbo._kriging.dense import held_out
 from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
@@ -148,7 +148,7 @@ class ContinuousFidelityGP(MultiFidelityGP):
             "width": width,
             "reach": np.where(reach > 0, reach, 1.0),
             "offset": data.y.mean(),
-            "scale": spread(data.y) or abs(data.y[0]) or 1.0,
+            "scale": std_of(data.y) or abs(data.y[0]) or 1.0,
         }
 
     def _system(self, data: Observations, units: StateValues) -> KrigingSystem:

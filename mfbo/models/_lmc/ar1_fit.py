@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.observations import Observations
+from mfbo._hierarchy.spec import LevelSpec
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.families import Family
 from mfbo._kriging.process import Process
 from mfbo._kriging.recursion import Recursion
 from mfbo.kernels._coupling import Coupling
-from mfbo.models._ar1.fitting import solve
-from mfbo.models._ar1.options import LevelOptions
-from mfbo.models._ar1.state import LevelState
+from mfbo.models._ar1.buffers import condition
 from mfbo.models._covariance import marginals
 from mfbo.models._lmc.system import LMCHyperparameters
 
@@ -27,13 +27,14 @@ class AR1Fit:
         variance_inflation: The `m` factors by which averaging over the hyperparameters raises the fitted variances.
     """
 
-    def __init__(self, options: Sequence[LevelOptions], data: Observations, search: bool) -> None:
-        self._levels = solve(options, list(map(LevelState, options)), data, fit=search)
-        self._hypers = [each.fitted.hyper for each in self._levels]
-        self._frames = [each.level.frame for each in self._levels]
+    def __init__(self, specs: Sequence[LevelSpec], data: Observations, search: bool) -> None:
+        fits = fit_hierarchy(data, specs) if search else condition(data, specs, [None] * len(specs))
+        self._levels = [fit.solved for fit in fits]
+        self._hypers = [each.hyper for each in self._levels]
+        self._frames = [each.frame for each in self._levels]
         self.offsets, self.scales = np.array([(frame.offset, frame.scale) for frame in self._frames]).T
         self.rho = [float(each.system.rho_of(each.regression)[0]) for each in self._levels[1:]]
-        self.variance_inflation = np.array([each.variance / each.fitted.hyper.variance for each in self._levels])
+        self.variance_inflation = np.array([each.variance / each.hyper.variance for each in self._levels])
 
     @property
     def process(self) -> Process:

@@ -13,6 +13,7 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from mfbo._hierarchy.kernels import families_of
 from mfbo._hierarchy.observations import Observations, bounding_box, match_rows, used_inputs
 from mfbo._hierarchy.regressors import Basis, Regressors
 from mfbo._kriging.correlations import FAMILIES, NAMES
@@ -23,7 +24,7 @@ from mfbo._kriging.regression import Prior
 from mfbo._kriging.selection import rounded
 from mfbo._kriging.threads import threads_for
 from mfbo.kernels._coupling import Coupling, Structure
-from mfbo.models._ar1.options import parse
+from mfbo.models._ar1.arguments import level_specs
 from mfbo.models._constants import MAX_JOINT_ROWS
 from mfbo.models._covariance import joint
 from mfbo.models._levelled import LevelledGP
@@ -101,8 +102,8 @@ class LMCGP(LevelledGP):
         self._coupling = Coupling(structure, count)
         self._bayesian = one_of("estimation", estimation, ["bayesian", "maximum-likelihood"]) == "bayesian"
         ar1_options = shared | AR1_OPTIONS | {"range_prior": self._bayesian}
-        self._level_options = parse(ar1_options, count, designs, known_noise=train_Yvar is not None)
-        self._trends = [each.trend for each in self._level_options]
+        self._specs = level_specs(ar1_options, count, designs, known_noise=train_Yvar is not None)
+        self._trends = [each.trend for each in self._specs]
         dim = designs.shape[-1]
         self.state = State(
             **dict.fromkeys(("centre", "width"), (dim,)),
@@ -124,13 +125,13 @@ class LMCGP(LevelledGP):
 
     def _choose(self, data: Observations, search: bool) -> StateValues:
         """The state after a fit; without `search`, at starting values."""
-        ar1 = AR1Fit(self._level_options, data, search)
+        ar1 = AR1Fit(self._specs, data, search)
         centre, width = bounding_box(data.x)
         units = {"centre": centre, "width": width, "offsets": ar1.offsets, "scales": ar1.scales}
         system = self._system(data, units)
         choices = [
-            options.families(width, int(system.counts[level]), used_inputs(data, level))
-            for level, options in enumerate(self._level_options)
+            families_of(spec, width, int(system.counts[level]), used_inputs(data, level))
+            for level, spec in enumerate(self._specs)
         ]
         hyper = ar1.as_lmc(self._coupling, choices, width)
         if search:

@@ -61,7 +61,7 @@ def _surrogate_slicer(surrogate: Surrogate, x: Any) -> _Slicer:
     fitted = contents(surrogate)
     inputs, data = fitted.runs.inputs, fitted.runs.data
     centre = inputs.middle if x is None else inputs.design(x)
-    rows = [data[data.s == fidelity] for fidelity in fitted.recipe.fidelities]
+    rows = [data[data.s == fidelity] for fidelity in fitted.spec.fidelities]
     runs = [(name, inputs.box.decode(own.x), own.y) for name, own in zip(fitted.runs.levels, rows, strict=True)]
 
     def curves(points: Array, level: int) -> Array:

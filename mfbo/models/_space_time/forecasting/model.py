@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from mfbo._hierarchy.observations import bounding_box, spread
+from mfbo._hierarchy.observations import bounding_box, std_of
 from mfbo._kriging.correlations import NAMES, Array
 from mfbo._kriging.selection import rounded
 from mfbo.models._space_time import constants
@@ -66,7 +66,7 @@ class ForecastingModel(HistoryModel):
         scale = max(usual_distance, np.median(self.table.std[self.table.latest]))
         if scale > constants.LEAST_SCALE * abs(np.median(forecasts)):
             return scale
-        return distances.max() or spread(self.histories.data.y) or abs(forecasts[0]) or 1.0
+        return distances.max() or std_of(self.histories.data.y) or abs(forecasts[0]) or 1.0
 
     def estimate(self, search: bool) -> StateValues:
         trust = estimate_trust(self.table)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfbo._hierarchy.observations import spread
+from mfbo._hierarchy.observations import std_of
 from mfbo._kriging.correlations import Array
 from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time import constants
@@ -13,7 +13,7 @@ from mfbo.models._space_time.histories import Histories
 
 def look_converged(histories: Histories) -> np.ndarray:
     """The runs with a flat tail. A run is flat at a turning point too, so most runs of about its length must agree."""
-    std_between_runs = spread(histories.data.y[histories.lasts]) or np.inf
+    std_between_runs = std_of(histories.data.y[histories.lasts]) or np.inf
     is_flat = np.array([_has_flat_tail(t, y, std_between_runs) for t, y in histories])
     return is_flat & [is_flat[peers].mean() > 0.5 for peers in _peers(histories)]
 

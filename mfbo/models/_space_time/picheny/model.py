@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from mfbo._hierarchy.observations import bounding_box, spread
+from mfbo._hierarchy.observations import bounding_box, std_of
 from mfbo._kriging.correlations import NAMES
 from mfbo._kriging.selection import rounded
 from mfbo.kernels._space_time import CONVERGED
@@ -74,7 +74,7 @@ class PichenyModel(HistoryModel):
             "centre": centre,
             "width": width,
             "offset": last_values.mean(),
-            "scale": spread(last_values) or spread(data.y) or abs(last_values[0]) or 1.0,
+            "scale": std_of(last_values) or std_of(data.y) or abs(last_values[0]) or 1.0,
             "settling": self.histories.settling_time(converged),
             "two_stage": two_stage,
             "forecast": False,
