@@ -4,6 +4,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from botorch.exceptions import InputDataError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
@@ -11,6 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfbo.kernels import AR1Kernel, LMCKernel, MonteCarloKernel, SpaceTimeKernel
+from mfbo.kernels._coupling import Coupling
+from mfbo.kernels._levels import join, level_indices, sorted_levels, split
 from tests.helpers import ar1_prior, at, correlation, three_levels
 
 FOUR_MODULES = {(0, 1): "in", (0, 2): "in", (1, 2): "loop", (2, 1): "loop", (1, 3): "out", (2, 3): "out"}
@@ -93,6 +96,9 @@ def test_a_graph_full_of_cycles_stays_invertible(raw):
     [
         ("chain", "must be 'markovian'"),
         ([(0, 2)], "from 0 to 1"),
+        ([(-1, 0)], "from 0 to 1"),
+        ([(0, 1, 1)], "from 0 to 1"),
+        ([(0, 1.0)], "from 0 to 1"),
         ([(1, 1)], "to itself"),
         ([(0, 1), (0, 1)], "twice"),
         ([0, 1], "has the edge 0"),
@@ -102,6 +108,101 @@ def test_a_graph_full_of_cycles_stays_invertible(raw):
 def test_a_malformed_graph_is_refused(structure, message):
     with pytest.raises(ValueError, match=message):
         LMCKernel([RBFKernel(), RBFKernel()], structure=structure)
+
+
+def test_the_symmetric_structure_lists_its_lower_triangle_by_rows():
+    kernel = LMCKernel([RBFKernel()] * 4, structure="symmetric", scales=[1, 2, 3, 4], coefficients=[1, 2, 3, 4, 5, 6])
+    np.testing.assert_allclose(kernel.P.detach(), [[1, 1, 2, 4], [1, 1, 3, 5], [2, 3, 1, 6], [4, 5, 6, 1]])
+
+
+@pytest.mark.parametrize(
+    ("structure", "count", "limits", "feeds_back", "separable"),
+    [
+        ("markovian", 3, [np.inf] * 2, False, True),
+        ("symmetric", 1, [], False, True),
+        ("symmetric", 2, [np.inf], True, False),
+        ({(0, 1): "a", (0, 2): "a", (1, 2): "b"}, 3, [np.inf] * 2, False, False),
+        ([(0, 1), (1, 0), (1, 2), (2, 1), (3, 1)], 4, [0.5, 1, 1, 0.5, np.inf], True, False),
+        ({(0, 1): "a", (1, 0): "a", (1, 2): "b", (2, 1): "c"}, 3, [0.5, 1, 0.5], True, False),
+    ],
+)
+def test_what_follows_from_a_structure(structure, count, limits, feeds_back, separable):
+    coupling = Coupling(structure, count)
+    np.testing.assert_allclose(coupling.limits, limits, rtol=2e-6)
+    assert (coupling.feeds_back, coupling.separable) == (feeds_back, separable)
+
+
+def test_the_raw_loadings_keep_the_meaning_that_state_dicts_rely_on():
+    coupling = Coupling({(0, 1): "free", (1, 2): "loop", (2, 1): "loop", (0, 3): "tied", (2, 3): "tied"}, 4)
+    scales, coefficients = torch.tensor([2.0, 5, 3, 7]).double(), torch.tensor([0.3, -0.6, 1.5]).double()
+    raw = coupling.parameters(scales, coefficients).requires_grad_()
+    np.testing.assert_allclose(raw.detach(), [*scales.log(), 0.3 * 5 / 2, np.arctanh(-0.6), 1.5], rtol=1e-5)
+    torch.testing.assert_close(coupling.coefficients(raw), coefficients)
+    assert torch.autograd.gradcheck(coupling.loadings, raw)
+
+
+def test_the_default_starting_values():
+    np.testing.assert_array_equal(AR1Kernel([RBFKernel()] * 3).rho.detach(), [[1], [1]])
+    np.testing.assert_allclose(LMCKernel([RBFKernel()] * 2).Q.detach(), [[1, 0], [0.1, 1]])
+    edges = [(i, j) for i in range(12) for j in range(12) if i != j]
+    np.testing.assert_allclose(LMCKernel([RBFKernel()] * 12, structure=edges).P.inverse()[0, 1].item(), -1 / 12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        (AR1Kernel, {"rho": [1, 2]}, r"above the lowest \(1\)"),
+        (AR1Kernel, {"rho": [[1, 2]]}, "one entry per level"),
+        (AR1Kernel, {"rho": 1.0}, "one entry per level"),
+        (AR1Kernel, {"regressors": torch.exp}, "needs `rho`"),
+        (AR1Kernel, {"levels": [0, 1, 2]}, "one GPyTorch kernel per level"),
+        (LMCKernel, {"scales": [1, 0]}, "2 positive numbers"),
+        (LMCKernel, {"scales": [1]}, "2 positive numbers"),
+        (LMCKernel, {"coefficients": [1, 2]}, "1 finite numbers"),
+        (LMCKernel, {"coefficients": [np.nan]}, "1 finite numbers"),
+        (LMCKernel, {"structure": [(0, 1), (1, 0)], "coefficients": [0.5, -1]}, "on a cycle"),
+    ],
+)
+def test_bad_options(kind, options, message):
+    with pytest.raises(ValueError, match=message):
+        kind([RBFKernel(), RBFKernel()], **options)
+
+
+@pytest.mark.parametrize("kind", [AR1Kernel, LMCKernel])
+def test_batched_kernels_have_parameters_per_output_and_load_shared_ones(kind):
+    single = kind([RBFKernel() for _ in range(3)]).double()
+    batched = kind([RBFKernel(batch_shape=torch.Size([2])) for _ in range(3)]).double()
+    ((name, parameter),) = single.named_parameters(recurse=False)
+    parameter.data += 0.3
+    batched.load_state_dict({**batched.state_dict(), name: parameter.data})
+    getattr(batched, name).data[1] -= 0.3
+    np.testing.assert_allclose(dense(batched, X), [dense(single, X), dense(kind([RBFKernel()] * 3).double(), X)])
+
+
+def test_the_fidelity_may_be_any_column():
+    moved = X[:, [0, 2, 1]]
+    for column in (1, -2):
+        kernel = AR1Kernel([matern(0.5)] * 3, fidelity_feature=column)
+        np.testing.assert_allclose(dense(kernel, moved), dense(AR1Kernel([matern(0.5)] * 3), X))
+    torch.testing.assert_close(join(*split(moved, 1), 1), moved)
+    assert join(X[:, :2], torch.zeros(5, 1), 0).shape == (5, 12, 3)
+
+
+@pytest.mark.parametrize("levels", [[], [1, 1], [0, np.inf], [[0, 1]]])
+def test_bad_levels(levels):
+    with pytest.raises(InputDataError, match="distinct finite numbers"):
+        sorted_levels(levels)
+
+
+@pytest.mark.parametrize(
+    ("levels", "index", "near", "far"),
+    [([50, 0, 10], 0, 9e-4, 11e-4), ([0, 10], 0, 9e-4, 11e-4), ([0], 0, 9e-5, 11e-5), ([1e7, 1e7 + 10], 1, 1.9, 2.1)],
+)
+def test_a_fidelity_is_forgiven_its_rounding_and_no_more(levels, index, near, far):
+    levels = sorted_levels(levels)
+    assert level_indices(levels[index] + torch.tensor([-near, near]).double(), levels).tolist() == [index] * 2
+    with pytest.raises(InputDataError, match="is not one of the model's levels"):
+        level_indices(levels[index, None] + far, levels)
 
 
 def test_the_space_time_formula():
