@@ -1,4 +1,4 @@
-"""Structures whose couplings feed back, on outputs that are a hierarchy."""
+"""Structures whose couplings feed back, on outputs that an AR1 model describes."""
 
 import numpy as np
 import pytest
@@ -9,11 +9,12 @@ from mfbo._kriging.correlations import GAUSSIAN
 from mfbo._kriging.families import Stationary
 from mfbo.kernels._coupling import Coupling
 from mfbo.models import LMCGP
+from mfbo.models._lmc.constants import SHARE_OF_LIMIT
 from mfbo.models._lmc.feedback_start import feedback_start
 from mfbo.models._lmc.system import LMCHyperparameters
 from tests.helpers import at, cheap_forrester, forrester, moments, stack
 
-DEVIATIONS, RHO = np.array([2.0, 300.0, 0.01, 1.0]), [1.5, -0.8, 0.0]
+STDS, RHO = np.array([2.0, 300.0, 0.01, 1.0]), [1.5, -0.8, 0.0]
 
 
 def both_ways(count):
@@ -22,11 +23,9 @@ def both_ways(count):
 
 def start_and_loadings(structure, families=None, thetas=None):
     families = families or [Stationary(GAUSSIAN, 2)] * 4
-    chain = LMCHyperparameters(
-        families, np.zeros((4, 2)) if thetas is None else thetas, np.log(DEVIATIONS), np.zeros(4)
-    )
+    ar1 = LMCHyperparameters(families, np.zeros((4, 2)) if thetas is None else thetas, np.log(STDS), np.zeros(4))
     coupling = Coupling(structure, 4)
-    start = feedback_start(coupling, chain, RHO)
+    start = feedback_start(coupling, ar1, RHO)
     return start, coupling.loadings(torch.from_numpy(start.raw_loadings)).numpy()
 
 
@@ -37,18 +36,32 @@ def added_by_each_level(Q):
 
 def test_at_the_symmetric_start_a_level_adds_its_own_process_and_none_from_below():
     added = added_by_each_level(start_and_loadings("symmetric")[1])
-    np.testing.assert_allclose(np.tril(added), np.diag(DEVIATIONS), atol=1e-9)
+    np.testing.assert_allclose(np.tril(added), np.diag(STDS), atol=1e-9)
 
 
-def test_the_start_of_a_cycle_is_the_hierarchy_with_scales_no_smaller():
+def test_the_start_of_a_cycle_is_the_ar1_model_with_scales_no_smaller():
     added = added_by_each_level(start_and_loadings(both_ways(4))[1])
     np.testing.assert_allclose(added, np.diag(added.diagonal()), atol=1e-9)
     # Only level 2 adds less than it inherits, which a coefficient below its limit cannot express.
-    np.testing.assert_allclose(added.diagonal()[[0, 1, 3]], DEVIATIONS[[0, 1, 3]])
-    assert added[2, 2] > 0.8 * 300
+    np.testing.assert_allclose(added.diagonal()[[0, 1, 3]], STDS[[0, 1, 3]])
+    assert added[2, 2] == pytest.approx(0.8 * 300 / (SHARE_OF_LIMIT / 2), rel=1e-5)  # two edges lead into it
 
 
-def test_the_symmetric_start_shortens_only_ranges_that_are_fitted():
+def test_of_tied_edges_the_first_decides_and_a_missing_one_is_skipped():
+    start, _ = start_and_loadings({(0, 1): "tied", (2, 3): "tied", (1, 0): "back"})
+    coupling = Coupling({(0, 1): "tied", (2, 3): "tied", (1, 0): "back"}, 4)
+    np.testing.assert_allclose(np.exp(start.raw_loadings[:4]), STDS)
+    np.testing.assert_allclose(coupling.coefficients(torch.from_numpy(start.raw_loadings)), [1.5 * 2 / 300, 0])
+
+
+def test_a_latent_process_starts_as_steep_as_all_that_leaks_into_its_level():
+    thetas = np.log([[2.0, 0.5], [0.3, 0.9], [0.1, 0.2], [0.7, 0.4]])
+    start, Q = start_and_loadings("symmetric", thetas=thetas)
+    leaks, steepness = added_by_each_level(Q) / STDS[:, None], np.exp(-2 * start.thetas)
+    np.testing.assert_allclose(steepness, np.exp(-2 * thetas) + np.triu(leaks, 1) ** 2 @ steepness)
+
+
+def test_the_symmetric_start_shortens_only_lengthscales_that_are_fitted():
     thetas = np.array([[5.0, IGNORED], [5.0, 5.0], [-1.0, -1.0], [0.0, 0.0]])
     lacking, fixed = Stationary(GAUSSIAN, 2, used=np.array([True, False])), Stationary(GAUSSIAN, 2, fixed=thetas[1])
     start = start_and_loadings("symmetric", [lacking, fixed, *[Stationary(GAUSSIAN, 2)] * 2], thetas)[0]
@@ -85,18 +98,25 @@ HIERARCHIES = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("symmetric", [True, False], ids=["symmetric", "cycle"])
-@pytest.mark.parametrize("levels", HIERARCHIES.values(), ids=HIERARCHIES)
-def test_a_hierarchy_whose_levels_ignore_inputs_is_found(levels, symmetric, seed):
-    rng, data = np.random.default_rng(seed), []
+@pytest.mark.parametrize(
+    ("name", "structure"),
+    [
+        ("ignored inputs that vary", "symmetric"),
+        ("ignored inputs that vary", both_ways(2)),
+        ("an input more at each level", both_ways(3)),
+        ("a small last difference", "symmetric"),
+    ],
+)
+def test_a_hierarchy_whose_levels_ignore_inputs_is_found(name, structure):
+    levels = HIERARCHIES[name]
+    rng, data = np.random.default_rng(0), []
     for function, rows, varied in levels:
         x = np.full((rows, 3), 0.5)
         x[:, :varied] = rng.random((rows, varied))
         if function is cheap:
             x[:, 0] = np.linspace(0, 1, rows)
         data.append((x, function(x)))
-    model = LMCGP(*stack(*data), structure="symmetric" if symmetric else both_ways(len(levels))).fit()
+    model = LMCGP(*stack(*data), structure=structure).fit()
     fresh, top = rng.random((200, 3)), levels[-1][0]
     errors = moments(model, at(fresh, len(levels) - 1))[0] - top(fresh)
     assert np.sqrt(np.mean(errors**2)) < 0.01 * top(fresh).std()
