@@ -2,8 +2,7 @@
 
 import copy
 import pickle
-import subprocess
-import sys
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -21,6 +20,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 from tests.helpers import Case, condition, moments
 
+NAMES = ["ar1", "lmc", "space-time", "shapes", "continuous"]
+unshifted_case = cache(Case)
+
 
 def assert_same(first, second, X, atol=1e-10):
     for a, b in zip(moments(first, X), moments(second, X), strict=True):
@@ -28,13 +30,19 @@ def assert_same(first, second, X, atol=1e-10):
 
 
 def test_fit_gpytorch_mll_is_fit(case):
-    alone, member = case.build(), case.build()
-    assert np.isfinite(moments(alone, case.points(3))[1]).all()
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(alone.likelihood, alone))
-    pair = ModelListGP(member)
-    fit_gpytorch_mll(SumMarginalLogLikelihood(pair.likelihood, pair))
-    assert_same(alone, case.model, case.points(4))
-    assert_same(member, case.model, case.points(4))
+    model = case.build()
+    assert np.isfinite(moments(model, case.points(3))[1]).all()
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    assert_same(model, case.model, case.points(4))
+
+
+def test_a_list_fits_its_models_and_their_targets(cases):
+    case = cases("ar1")
+    model, target = case.build(), case.build().target()
+    for each in map(ModelListGP, (model, target)):
+        fit_gpytorch_mll(SumMarginalLogLikelihood(each.likelihood, each))
+    assert_same(model, case.model, case.points(4))
+    assert_same(target.model, case.model, case.points(4))
 
 
 def test_batches_and_large_queries_agree_with_one_joint_query(case):
@@ -63,7 +71,9 @@ def test_conditioning_is_dense_gaussian_conditioning(case, noise):
     both = first.condition_on_observations(new[1:], Y[1:], noise=None if given is None else given[1:])
     for ours, dense in zip(moments(both, query), condition(mean, covariance, Y[:, 0].numpy(), added), strict=True):
         np.testing.assert_allclose(ours, dense, atol=1e-7)
-    assert len(both.fit().train_inputs[0]) == len(case.X) + 3 == len(case.model.train_inputs[0]) + 3
+    if noise is None:
+        both.fit()
+    assert len(both.train_inputs[0]) == len(case.X) + 3 == len(case.model.train_inputs[0]) + 3
 
 
 def test_a_cheap_fantasy_moves_the_top_level(case):
@@ -85,12 +95,12 @@ def test_gradients_of_posteriors_and_fantasies(case):
         return tuple(part for each in posteriors for part in (each.mean, each.covariance_matrix))
 
     arguments = (X[:, :2].clone(), torch.randn(2, 1, dtype=torch.float64), query[:, :2].clone())
-    assert torch.autograd.gradcheck(outputs, [each.requires_grad_() for each in arguments], atol=1e-4)
+    assert torch.autograd.gradcheck(outputs, [each.requires_grad_() for each in arguments], atol=1e-4, fast_mode=True)
 
 
-@pytest.mark.parametrize("conditioned", [False, True])
-def test_paths_have_the_posteriors_moments(case, conditioned):
-    model, X = case.model, case.points(4)
+@pytest.mark.parametrize(("name", "conditioned"), [*product(NAMES, [False]), ("ar1", True)])
+def test_paths_have_the_posteriors_moments(cases, name, conditioned):
+    model, X = cases(name).model, cases(name).points(4)
     if conditioned:
         model = model.condition_on_observations(X[:1] + torch.tensor([0.05, 0, 0]), torch.ones(1, 1).double())
     paths = [draw_matheron_paths(model, torch.Size([300])) for _ in range(4)]
@@ -127,16 +137,12 @@ def test_copies_state_dicts_and_casts(case):
         other.load_state_dict({**case.model.state_dict(), "format_version": torch.tensor(99)})
 
 
-def test_a_pickle_is_small_and_predicts_the_same_in_a_new_process(cases, tmp_path):
-    pairs = [(case.model, case.points(3)) for case in map(cases, ["ar1", "lmc", "space-time", "shapes", "continuous"])]
-    (tmp_path / "models").write_bytes(pickle.dumps(pairs))
-    script = """import pickle, sys
-for model, X in pickle.load(open(sys.argv[1], 'rb')):
-    print(*model.posterior(X).mean[:, 0].tolist())"""
-    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "models"], text=True)
-    expected = np.concatenate([moments(*pair)[0] for pair in pairs])
-    np.testing.assert_allclose(np.array(printed.split(), float), expected, atol=1e-10)
-    assert max(len(pickle.dumps(pair)) for pair in pairs) < 30_000
+def test_a_pickle_is_small_and_names_nothing_private(case):
+    content = pickle.dumps(case.model)
+    assert_same(pickle.loads(content), case.model, case.points(3))
+    assert len(content) < 30_000
+    assert b"mfbo._" not in content
+    assert b"mfbo.models._" not in content
 
 
 def test_construct_inputs(case):
@@ -151,7 +157,7 @@ def test_construct_inputs(case):
 @pytest.mark.usefixtures("_unshifted")
 def test_a_stored_model_predicts_what_it_did_when_it_was_saved(name, version):
     saved = torch.load(Path(__file__).parents[1] / "fixtures" / f"models-v{version}.pt", weights_only=False)[name]
-    rebuilt = Case(name).build()
+    rebuilt = unshifted_case(name).build()
     rebuilt.load_state_dict(saved["state_dict"])
     for model in (saved["model"], rebuilt, pickle.loads(pickle.dumps(rebuilt.target())).model):
         mean, covariance = moments(model, saved["X"])

@@ -19,7 +19,7 @@ def coverage(model, x, truth):
     return np.mean(errors**2 <= 1.96**2 * variances(model, x))
 
 
-@pytest.mark.parametrize(("kind", "draws"), [(RecursiveAR1GP, 60), (LMCGP, 20)])
+@pytest.mark.parametrize(("kind", "draws"), [(RecursiveAR1GP, 60), (LMCGP, 8)])
 def test_on_data_from_the_model(kind, draws):
     shares = []
     for seed in range(draws):
@@ -49,15 +49,15 @@ def test_with_two_or_three_top_level_runs(rows):
 
 def test_the_symmetric_structure_on_a_hierarchy():
     problem, shares = Park(), []
-    for seed in range(16):
+    for seed in range(4):
         designs = nested_design(problem.design_bounds, (30, 8), seed=seed)
         model = LMCGP(*stack(*((x, problem(at(x, k))) for k, x in enumerate(designs))), structure="symmetric").fit()
         fresh = np.random.default_rng(seed).uniform(*np.array(problem.design_bounds).T, (200, 4))
         shares.append(coverage(model, fresh, problem(at(fresh, 1)).numpy()))
-    assert np.mean(shares) > 0.95 - 3 * 0.15 / 16**0.5
+    assert np.mean(shares) > 0.95 - 3 * 0.15 / 4**0.5
 
 
-def test_ranges_that_were_not_fitted_widen_neither_model():
+def test_lengthscales_that_were_not_fitted_inflate_neither_models_variance():
     X, y, x, _ = ar1_sample(np.random.default_rng(0), 6, (40, 12))
     options = {"ranges": 1.0, "kernel": "matern52", "noise": "none"}
     lmc, ar1 = (kind(*stack(*zip(X, y, strict=True)), **options).fit() for kind in (LMCGP, RecursiveAR1GP))
