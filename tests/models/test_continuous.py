@@ -175,12 +175,12 @@ def test_the_variance_is_its_posterior_mean_times_the_inflation_and_the_noise_is
     K = dense_covariance(u, THETA) + 0.02 * np.eye(17)
     gaps = y - np.linalg.solve(K, y).sum() / np.linalg.inv(K).sum()
     squares = gaps @ np.linalg.solve(K, gaps) + 0.5 / 16**3
-    best = system.settle(Hyperparameters(family, THETA, 0.02, 1.0, np.zeros(0)), "restricted")[0]
+    best = Hyperparameters(family, THETA, 0.02, squares / 16, np.zeros(0))
     noiseless, averaged = replace(best, noise=0.0), []
-    search = SimpleNamespace(fit=lambda system: (best, [(noiseless, 1.0), (best, 0.0)]))
+    search = SimpleNamespace(fit=lambda system: (best, [noiseless, best]))
     monkeypatch.setattr(fitting, "Selection", lambda *arguments: search)
     monkeypatch.setattr(fitting, "modes_of", lambda system, fits: averaged.extend(fits))
-    monkeypatch.setattr(fitting, "widening", lambda *arguments: 3.0)
+    monkeypatch.setattr(fitting, "variance_inflation", lambda *arguments: 3.0)
     hyper = fitting.fit(system, [family], "auto", 2, search=True)
     assert [each.noise for each in averaged] == [0.02]
     assert hyper.variance == pytest.approx(3 * squares / (16 - 2))

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from mfbo._kriging.search import IGNORED
 
+from mfbo._kriging.constants import IGNORED
 from mfbo._kriging.correlations import GAUSSIAN
 from mfbo._kriging.families import Stationary
 from mfbo.kernels._coupling import Coupling

@@ -10,10 +10,10 @@ from linear_operator.utils.errors import NotPSDError
 from scipy.optimize import brentq
 from scipy.stats import invgamma, norm
 
+from mfbo._kriging.constants import IGNORED
 from mfbo._kriging.correlations import GAUSSIAN, MATERN52
 from mfbo._kriging.families import Stationary
 from mfbo._kriging.regression import Prior
-from mfbo._kriging.search import IGNORED
 from mfbo.kernels._coupling import Coupling
 from mfbo.models import LMCGP, RecursiveAR1GP
 from mfbo.models._lmc import constants, fitting

@@ -32,9 +32,8 @@ def fit(system: KrigingSystem, families: Sequence[Vanishing], noise: Noise, dim:
     # Whether there is noise has been decided, so only the fits that agree are averaged over.
     if rivals := [each for each in fits if (each.noise > 0) == (hyper.noise > 0)]:
         probes = probes_at_target(system.u, dim)
-        variance *= variance_inflation(
-            system, hyper, modes_of(system, rivals), probes, np.ones((len(probes), 1)), DRAWS
-        )
+        H = np.ones((len(probes), 1))
+        variance *= variance_inflation(system, hyper, modes_of(system, rivals), probes, H, DRAWS)
     # The noise is a share of the variance, and must not grow with it.
     return replace(hyper, variance=variance, noise=hyper.noise * hyper.variance / variance)
 
