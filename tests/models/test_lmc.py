@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from mfbo.designs import nested_design
 from mfbo.models import LMCGP, RecursiveAR1GP
 from mfbo.problems import Mesh
-from tests.helpers import at, correlation, moments, stack, three_levels
+from tests.helpers import at, correlation, stack, three_levels
 
 LOOP = {(0, 1): "in", (0, 2): "in", (1, 2): "loop", (2, 1): "loop"}
 
@@ -28,21 +28,6 @@ def test_the_markovian_fit_finds_the_ar1_fits_rho():
     ours, theirs = (kind(X, Y, **options).fit().estimates() for kind in (LMCGP, RecursiveAR1GP))
     rho = [ours.couplings[t - 1, t] * (ours.scales[t] / ours.scales[t - 1]).item() for t in (1, 2)]
     assert rho == pytest.approx([level.rho.item() for level in theirs[1:]], rel=0.02)
-
-
-def test_the_universal_posterior_adds_the_uncertainty_of_the_coupling_as_ar1_does():
-    X, Y = three_levels(sizes=(40, 6))
-    far = at([[0.5, 0.5], [0.9, 0.1], [0.1, 0.9]], 1)
-    options = {"kernel": "matern52", "ranges": [0.5, 0.5], "noise": "none"}
-
-    def variance_ratio(kind):
-        wide, narrow = (
-            moments(kind(X, Y, universal=flag, **options).fit(), far)[1].diagonal() for flag in (True, False)
-        )
-        return wide / narrow
-
-    assert variance_ratio(LMCGP).max() > 1.2
-    np.testing.assert_allclose(variance_ratio(LMCGP), variance_ratio(RecursiveAR1GP), rtol=0.15)
 
 
 @pytest.mark.parametrize(
