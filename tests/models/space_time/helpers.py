@@ -5,6 +5,7 @@ import torch
 
 from mfbo._hierarchy.observations import Observations
 from mfbo.models import SpaceTimeGP
+from mfbo.models._space_time.first_stage import RunDifferences, fit_time_covariance
 from mfbo.models._space_time.histories import Histories
 from tests.helpers import at, correlation, histories
 
@@ -49,6 +50,13 @@ def holding(model, **values):
     model.state.store(starting_state(model) | values)
     model.on_change()
     return model
+
+
+def first_stage_of(model, chosen, converged):
+    """The `phi` that these runs alone give, in a fitted model's units."""
+    inner, state = model._current_model(), model.state.read()
+    differences = RunDifferences.of(inner._standardised_histories(state), chosen, converged, state["settling"])
+    return fit_time_covariance(inner.time_covariance(state), differences)
 
 
 def error_std(t, time):

@@ -18,6 +18,7 @@ from tests.models.space_time.helpers import (
     PHI,
     assert_draws_have_covariance,
     error_covariance,
+    first_stage_of,
     from_table,
     holding,
     ordinary_kriging,
@@ -28,6 +29,7 @@ from tests.models.space_time.helpers import (
 
 SIZES = np.log([0.9, 0.4, 3.0, 0.8, 0.2, 0.6])
 STATE = {"theta": np.log([0.4, 0.6]), "sizes": SIZES, "phi": PHI, "trust": 0.6, "offset": 0.2, "scale": 1.7}
+STATE |= {"centre": np.array([0.3, 0.6]), "width": np.array([0.8, 1.5])}
 FAMILY = Stationary(MATERN52, 2)
 TARGET = 20.0
 
@@ -50,7 +52,8 @@ class Reference:
         x, _, values = histories(11, 20)
         values[-1] += 12
         model = SpaceTimeGP.from_histories(x, [*values[:3], *values[3:, :8]])
-        self.model = holding(with_noise(model, 1e-3, final_time=TARGET), **STATE)
+        phi = np.r_[np.log(0.01), PHI[1:]]  # so small that some transients are their runs' own
+        self.model = holding(with_noise(model, 1e-3, final_time=TARGET), **STATE | {"phi": phi, "settling": 8.0})
         self.estimates, table = self.model.estimates(), self.model._current_model().table
         new = np.random.default_rng(1).random((3, 2))
         self.query = at(np.r_[new, new[:1], x[[4, -1]], new[:2]], [0.1, 5, 11, 20, 14, 20, 30, np.inf])
@@ -67,7 +70,7 @@ class Reference:
         excess = np.array([by_design.get(first, np.median(excess)) for first in self.x[:, 0]])
         self.amplitude = np.exp(np.interp(self.t, table.knots, np.log(table.typical_std))) * (self.t < TARGET)
         log_times = np.log(self.t.clip(table.knots[0] / 4, 1e30))
-        self.lengthscales = np.array([0.4, 0.6]) * np.ptp(x, axis=0)
+        self.lengthscales = np.array([0.4, 0.6]) * [0.8, 1.5]
         sizes = SIZES + np.log([1.7, 1, 1, 1, 1, 1])
         self.K = 4 * forecast_covariance(self.x, log_times, self.amplitude, excess, self.lengthscales, sizes)
         self.noise = 4 * np.where(table.times < TARGET, 0.8**2, 1) * table.std**2
@@ -98,6 +101,7 @@ def dense():
 def test_the_posterior_is_the_forecasts_plus_the_transients(dense):
     forecast, transient = dense.posteriors(np.arange(dense.n), np.arange(dense.n, len(dense.t)))
     mean, covariance = moments(dense.model, dense.query)
+    assert 0 < np.mean(dense.transient_jitter > dense.transient_noise[: dense.n]) < 1
     for ours, expected in zip(moments(forecasts_of(dense.model), dense.query), forecast, strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-6)
     np.testing.assert_allclose(mean, forecast[0] + transient[0], atol=1e-6)
@@ -239,3 +243,14 @@ def test_a_run_is_reported_converged_if_its_forecast_and_two_stds_are_within_a_h
     assert not converged(99 * to_come)
     assert not converged(101 * to_come, converged=False)
     assert converged(1e-9, converged=True)
+
+
+@pytest.mark.parametrize("converged", [[], [0, 1, 2, 3, 4]])
+def test_the_time_parameters_come_from_the_converged_runs_or_else_the_ordinary_ones(converged):
+    table = [run + np.exp(-np.arange(12 if run < 5 else 8) / 4) for run in (0, 1, 2, 3, 4, 5, 6, 1e3)]
+    marks = np.isin(np.arange(8), converged)
+    model = from_table(table, converged=marks, kernel="matern52").fit()
+    np.testing.assert_array_equal(
+        model.state.phi, first_stage_of(model, marks if converged else np.arange(8) < 7, marks)
+    )
+    assert model.estimates().two_stage == bool(converged)

@@ -53,6 +53,8 @@ def test_a_forecast_is_the_average_over_the_bank():
     np.testing.assert_allclose(found[1], dense_forecast(y[2:8], 2.25), atol=1e-5)
     np.testing.assert_allclose(found[2] / 1e12 - [5, 5, 0], found[0], atol=1e-5)
     assert found[3, 0] == found[3, 1]  # it has reached the target, so nothing is extrapolated
+    past = forecast_from_shapes([(t, y)], 5.0)
+    assert past.forecast == past.level
 
 
 def test_a_short_history_has_no_shape_and_a_constant_one_is_sure():

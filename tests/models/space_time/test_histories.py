@@ -45,6 +45,7 @@ def test_the_settling_time_is_when_converged_runs_errors_have_fallen_a_thousandf
     t = np.arange(100)
     histories = runs_of(*((t, 5 + 7 * np.exp(-t / decay)) for decay in (1, 2, 4)), (t[:6], t[:6]))
     assert histories.settling_time(np.array([1, 1, 1, 0], bool)) == np.floor(2 * np.log(1000))
+    assert runs_of([9, 3, 2, 1]).settling_time(np.array([True])) == 3
 
 
 @pytest.mark.parametrize(

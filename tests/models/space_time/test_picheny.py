@@ -21,6 +21,7 @@ from tests.models.space_time.helpers import (
     QUERY,
     assert_draws_have_covariance,
     error_covariance,
+    first_stage_of,
     holding,
     ordinary_kriging,
     ragged,
@@ -29,6 +30,7 @@ from tests.models.space_time.helpers import (
 )
 
 STATE = {"theta": np.log([0.4, 0.6]), "space": np.array([0.3, -0.4, -0.6]), "phi": PHI, "scale": 1.7}
+STATE |= {"centre": np.array([0.3, 0.6]), "width": np.array([0.8, 1.5])}
 FAMILY = Stationary(MATERN52, 2)
 
 
@@ -132,6 +134,16 @@ def test_the_fit_reaches_the_best_variance_and_then_raises_it_to_its_mean(joint)
     mode = found.space - [np.log(mode_to_mean(9, 2)), 0, 0]
     losses = [system.evaluate(replace(found, space=mode + np.array([step, 0, 0])))[1] for step in (0, -0.5, 0.5)]
     assert np.argmin(losses) == 0
+
+
+def test_the_time_parameters_come_from_converged_runs_alone_or_else_from_a_joint_fit():
+    model = ragged(forecast=False, kernel="matern52").fit()
+    converged = model.estimates().converged.numpy()
+    np.testing.assert_array_equal(model.state.phi, first_stage_of(model, converged, converged))
+    assert model.estimates().time["power"] != 1
+    model = ragged(forecast=False, kernel="matern52", converged=False).fit()
+    assert np.abs(model.state.phi.numpy() - first_stage_of(model, np.ones(16, bool), np.zeros(16, bool))).max() > 0.01
+    assert model.estimates().time["power"] == 1
 
 
 def test_a_running_means_earlier_values_are_screened_by_its_last():

@@ -175,7 +175,8 @@ def test_a_converged_runs_last_value_is_the_converged_response(options, converge
     assert estimates.times[np.isin(estimates.rows, [7, 10])].tolist() == last_times
 
 
-def test_a_value_at_infinity_marks_its_run():
+def test_one_row_or_a_value_at_infinity_marks_its_run():
+    assert from_table([[2], [3]], converged=[True, False]).estimates().converged.tolist() == [True, False]
     model = from_table([[2, 1], [3, 2]], times=[[1, CONVERGED], [1, 2]], converged=False)
     assert model.estimates().converged.tolist() == [True, False]
 
