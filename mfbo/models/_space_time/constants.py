@@ -1,10 +1,10 @@
 """The priors and tuning values of the space-time models.
 
 SAVED MODELS DEPEND ON THE FIRST PART. They hold only data and hyperparameters, and build their posterior again on
-loading, so a change there changes their predictions and needs a new format version. The second part serves new fits and
-plans alone.
+loading, so a change there changes their predictions and needs a new format version. No saved model's predictions
+depend on the second part.
 
-Outputs are standardised, and a pair is a lower and an upper bound, unless it says otherwise.
+Outputs are standardised. The forecasting model's values were chosen on the tables of `benchmarks/histories.py`.
 """
 
 from itertools import product
@@ -104,7 +104,7 @@ MOST_EARLIER_TIMES, EARLIER_QUANTILES = 4, (np.arange(3) + 0.5) / 3
 CLEARLY_SHORTER = 0.9
 """A time tells something new only if it is below this share of a run's length."""
 KNOTS = np.array([0.06, 0.12, 0.2, 0.3, 0.45, 0.65, 1.0])
-"""Shares of the longest length at which the typical std is measured. They are closer early, where it falls fastest."""
+"""Shares of the longest length at which the typical std is measured. More trade time for detail."""
 LIKELY_STOP_KNOTS = KNOTS[2:5]
 """If no run is short, the shares at which a new one might stop."""
 TYPICAL_RUNS, TYPICAL_LENGTH = 5, 0.6
@@ -117,7 +117,7 @@ TRUST_STD = 0.3
 """Of the share of an extrapolation that comes true: its prior std, and how much it differs between runs."""
 COMMON_SHARE, LENGTHSCALE_RATIO, LOG_TIME_LENGTHSCALE = 0.3, 0.6, 0.7
 """Of the forecasts' shared error: the part that all designs have, its lengthscales over the response's, and its
-lengthscale in log time. They are held, since a few long runs cannot fix them."""
+lengthscale in log time. Holding them trades flexibility for fewer parameters to fit."""
 EARLIEST_SHARE = 0.25
 """Times below this share of the first knot count as that, so that time zero has a logarithm."""
 OUTLIER_DISTANCE = 3.0
@@ -130,7 +130,7 @@ TRANSIENT_NUGGET = 1e-10
 """Relative to the transient's variance. It covers the rounding errors in that difference of covariances."""
 
 # ======================================================================================================================
-# Part 2. Only new fits and plans depend on these.
+# Part 2. These serve new fits, reports and plans.
 
 MAX_HISTORY_ROWS = 2_000_000
 """The most training rows, which bounds the time and memory that sorting and reducing them take."""
@@ -178,6 +178,7 @@ SPACE_START = np.array([0.0, -0.5, 0.0])
 SPACE_PRIOR_STD = np.array([np.inf, 1.5, 2.0])
 """Of a normal prior around zero. The variance has the weak prior of all models in its place."""
 SPACE_BOUNDS = np.array([(-25.0, 20.0), (-6.0, 3.0), (-8.0, 8.0)])
+"""Wider bounds would trade a well-conditioned covariance for freedom."""
 
 # ---- The forecasting model
 
@@ -202,6 +203,7 @@ CONVERGED_STDS = 2
 TRUST_MEAN = 0.7
 """The prior mean of the share of a run's own extrapolation that comes true."""
 TRUST_GRID = np.linspace(TRUST_MEAN - 3 * TRUST_STD, TRUST_MEAN + 3 * TRUST_STD, 37)
+"""The shares over which its posterior is summed: three prior stds each way."""
 OUTCOME_RATIO = 1.5
 """A run shows how an earlier forecast turned out if it went on to this multiple of that time."""
 ERROR_FACTORS, LARGEST_OWN_FACTOR = np.geomspace(0.1, 1e4, 16), 10
