@@ -81,7 +81,7 @@ class PichenySystem:
 
     def _sum_by_run(self, matrix: Array) -> Array:
         """From `n x n` to `N x N`."""
-        _, firsts = np.unique(self.run, return_index=True)
+        firsts = np.searchsorted(self.run, np.arange(len(self.designs)))
         return np.add.reduceat(np.add.reduceat(matrix, firsts, axis=0), firsts, axis=1)
 
     def noise(self, parameters: PichenyParameters) -> Array:
