@@ -1,5 +1,4 @@
 import itertools
-import multiprocessing
 import os
 import pickle
 import shutil
@@ -16,6 +15,7 @@ import pytest
 
 import mfbo
 from mfbo.models import RecursiveAR1GP
+from tests.campaign.forking import fork
 from tests.helpers import FORRESTER, drive
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -158,7 +158,7 @@ def migrate_and_die(path, statement):
 def test_a_kill_at_any_statement_of_the_migration_loses_nothing(old):
     history, pending = mfbo.Campaign.load(old).result().history, mfbo.Campaign.load(old).pending()
     for statement in itertools.count():
-        process = start(old, statement, target=migrate_and_die)
+        process = fork(migrate_and_die, old, statement)
         process.join()
         if not process.exitcode:
             break
@@ -195,15 +195,6 @@ def work(path, log, budget):
             abandoned = []
 
 
-def start(*arguments, target=work):
-    # A fork server that has imported torch starts a process in milliseconds.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["mfbo._strategies.chooser", __name__])
-    process = context.Process(target=target, args=arguments)
-    process.start()
-    return process
-
-
 def acknowledged(log):
     return {int(line.split()[0]): float(line.split()[1]) for line in log.read_text().split("\n")[:-1]}
 
@@ -212,7 +203,7 @@ def test_killed_at_twenty_random_moments(tmp_path):
     path, log, rng, kills = tmp_path / "study.db", tmp_path / "alone", np.random.default_rng(0), 0
     log.touch()
     while kills < 20:
-        size, process = log.stat().st_size, start(path, log, 10 + 5 * kills)
+        size, process = log.stat().st_size, fork(work, path, log, 10 + 5 * kills)
         while kills % 4 and process.is_alive() and log.stat().st_size == size:  # most kills land among the writes
             time.sleep(0.001)
         time.sleep(rng.exponential(0.01))
@@ -232,7 +223,7 @@ def test_killed_at_twenty_random_moments(tmp_path):
 
 def test_three_processes_share_one_file(tmp_path):
     logs = [tmp_path / name for name in "abc"]
-    for process in [start(tmp_path / "study.db", log, 10) for log in logs]:
+    for process in [fork(work, tmp_path / "study.db", log, 10) for log in logs]:
         process.join()
         assert process.exitcode == 0
     result = mfbo.Campaign.load(tmp_path / "study.db").result()

@@ -1,14 +1,13 @@
 """Small problem files, with Python programs for solvers. None needs a model unless it is given more budget."""
 
 import os
-import subprocess
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 import mfbo
+from tests.campaign.forking import Command
 
 HEAD = 'budget = 4\ncosts = [1]\ninitial = [4]\nseed = 0\nobjective = "drag"\n[variables]\nspan = [1, 2]\n'
 COMMAND = 'command = ["{python}", "-S", "solver.py", "{span}", "{id}"]'
@@ -57,11 +56,9 @@ def all_give_their_span(count):
 
 
 @contextmanager
-def driver(*words):
+def driver(*words, constants=None):
     """`mfbo run w.toml` as a process of its own, which writes to driver.txt."""
-    with Path("driver.txt").open("ab") as log:
-        command = [sys.executable, "-m", "mfbo", "run", "w.toml", *words]
-        process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
+    process = Command(["run", "w.toml", *words], "driver.txt", constants or {})
     try:
         yield process
     finally:

@@ -190,7 +190,10 @@ def test_only_one_supervisor_carries_an_order_out_and_none_after_it_is_revoked(r
     assert (len(calls()), first.ending().kind, revoked.ending(), first.revoke()) == (2, "finished", None, False)
 
 
-def test_a_run_on_another_machine_lives_for_as_long_as_its_heartbeat(run):
+def test_a_run_on_another_machine_lives_for_as_long_as_its_heartbeat(run, monkeypatch):
+    Path("quick").mkdir()
+    Path("quick/sitecustomize.py").write_text("from mfbo._solver import attempt; attempt.BEAT_SECONDS = 0.1")
+    monkeypatch.setenv("PYTHONPATH", str(Path("quick").absolute()), prepend=os.pathsep)
     write(WAITING, head=head(1))
     with driver():
         until(calls)
@@ -200,10 +203,11 @@ def test_a_run_on_another_machine_lives_for_as_long_as_its_heartbeat(run):
     os.utime(claim, (0, 0))
     until(attempt.is_alive)  # it has beaten
     os.kill(pid, signal.SIGSTOP)
+    until(lambda: psutil.Process(pid).status() == psutil.STATUS_STOPPED)
     os.utime(claim, (time.time() - SILENT_SECONDS + 30,) * 2)
     assert states(run) == ["running"]
     os.utime(claim, (time.time() - SILENT_SECONDS - 1,) * 2)
-    with driver() as process:
+    with driver(constants={"mfbo._solver.monitor.BEAT_SECONDS": 0.1}) as process:
         until(lambda: len(calls()) == 2)
         os.kill(pid, signal.SIGCONT)  # it was only frozen, and must now give way
         until(lambda: is_gone(int(calls()[0][0])))

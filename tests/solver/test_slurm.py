@@ -27,12 +27,31 @@ from tests.solver.problems import (
 )
 from tools import local_slurm
 
-QUEUE = '[queue]\nsystem = "slurm"\npoll = 0.5\n'
+QUEUE = '[queue]\nsystem = "slurm"\npoll = 0.2\n'
 
 
 @pytest.fixture(scope="session")
-def configuration():
+def overdue(tmp_path_factory):
+    """The folder and the Slurm of a job that is past the queue's time limit, and that has lost its name and its driver.
+
+    Slurm looks at time limits every 30 s, which no setting changes. So this job waits while the other tests run.
+    """
     require(local_slurm.is_available(), "Slurm's daemons, and root")
+    folder = tmp_path_factory.mktemp("overdue")
+    with local_slurm.local_slurm() as path:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("SLURM_CONF", path)
+            patch.chdir(folder)
+            write(WAITING, head=head(1) + QUEUE)
+            with driver():
+                until(calls)
+            (number,) = jobs()
+            slurm(f"scontrol update JobId={number} JobName=mfbo-forgotten EndTime=now+1")
+        yield folder, path
+
+
+@pytest.fixture(scope="session")
+def configuration(overdue):
     with local_slurm.local_slurm() as path:
         yield path
 
@@ -126,18 +145,6 @@ def test_a_time_limit_ends_the_job_and_fails_its_run(run):
 
 
 @on_slurm
-def test_a_job_that_reached_the_queues_own_limit_has_failed_even_if_slurm_has_forgotten_it(run):
-    write(WAITING, head=head(1) + QUEUE)
-    with driver():
-        until(calls)
-    (number,) = jobs()
-    slurm(f"scontrol update JobId={number} JobName=mfbo-forgotten EndTime=now+1")
-    until(lambda: not jobs())
-    assert (run("run w.toml")[0], len(calls())) == (6, 1)
-    assert "the queue's time limit" in history()[0].reason
-
-
-@on_slurm
 def test_a_job_that_slurm_refuses_or_that_cannot_start_is_not_charged(run):
     for line, message in [('options = ["--partition=none"]', "partition"), ('setup = ["no-such-module"]', "not found")]:
         write(WAITING, head=f"{head(1)}{QUEUE}{line}\n")
@@ -185,6 +192,15 @@ def test_killed_at_random_moments(tmp_path):
     ] * 5
 
 
+def test_a_job_that_reached_the_queues_own_limit_has_failed_even_if_slurm_has_forgotten_it(run, overdue, monkeypatch):
+    folder, configuration = overdue
+    monkeypatch.setenv("SLURM_CONF", configuration)
+    monkeypatch.chdir(folder)
+    until(lambda: not jobs())
+    assert (run("run w.toml")[0], len(calls())) == (6, 1)
+    assert "the queue's time limit" in history()[0].reason
+
+
 @pytest.mark.parametrize(
     ("queue", "message"),
     [
@@ -193,7 +209,7 @@ def test_killed_at_random_moments(tmp_path):
         (QUEUE + 'options = ["--array=1-9"]\n', "cannot have --array"),
         (QUEUE + 'options = ["--time=5 -J mine"]\n', "cannot have -J"),
         (QUEUE + "levels.fine.options = []\n", "with a name from: 0"),
-        (QUEUE.replace("0.5", "0"), "`poll` must be"),
+        (QUEUE.replace("0.2", "0"), "`poll` must be"),
         (QUEUE, "sbatch, which is not on the PATH"),
     ],
 )
