@@ -1,8 +1,12 @@
-"""No package uses another's underscored functions or attributes."""
+"""What is private is marked so and stays in its package, no import leads in a circle, and a name means one class."""
 
 import ast
+import graphlib
+import re
+from collections import Counter
 from pathlib import Path
 
+import grimp
 import pytest
 
 SOURCE = Path(__file__).parents[1] / "mfbo"
@@ -28,3 +32,27 @@ def test_private_names_stay_in_their_package(package):
         elif isinstance(node, ast.ImportFrom) and not node.module.startswith(f"mfbo.{package.stem}"):
             imported.update(each.name for each in node.names)
     assert not list(filter(is_private, (used - defined) | imported))
+
+
+@pytest.fixture(scope="module")
+def imports():
+    """Of each module, with those inside functions and those that only types need."""
+    graph = grimp.build_graph("mfbo", cache_dir=None)
+    return {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+
+
+def test_the_modules_without_an_underscore_in_their_path_are_those_of_the_reference(imports):
+    page = (SOURCE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| `([\w.]+)` \|", page, re.MULTILINE)
+    assert {module for module in imports if "._" not in module} == set(listed)
+
+
+def test_no_module_imports_itself_by_way_of_others(imports):
+    """import-linter compares siblings, so it misses a circle through a package's own `__init__`."""
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_no_class_name_is_defined_twice():
+    texts = (path.read_text(encoding="utf-8") for path in SOURCE.rglob("*.py"))
+    names = Counter(name for text in texts for name in re.findall(r"^ *class _*(\w+)[(:]", text, re.MULTILINE))
+    assert not [name for name, count in names.items() if count > 1]
