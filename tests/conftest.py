@@ -4,6 +4,7 @@ import os
 import shlex
 import subprocess
 import sys
+import warnings
 
 # Before NumPy loads, and for the processes that tests start: the suite runs one process per core.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -45,7 +46,10 @@ def run(tmp_path, monkeypatch, capsys):
     from mfbo._cli.main import main
 
     def run(command):
-        code = main(shlex.split(command))
+        with warnings.catch_warnings():  # the command prints them among its errors
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("always", RuntimeWarning)
+            code = main(shlex.split(command))
         return code, *capsys.readouterr()
 
     monkeypatch.chdir(tmp_path)

@@ -1,5 +1,6 @@
 import csv
 import io
+import warnings
 import zipfile
 
 import numpy as np
@@ -97,10 +98,12 @@ def test_a_table_in_any_form_reads_back_the_same(form, path, names, data):
 @given(st.text(' ,;\t|\n\n"#%()[]-.e01xy\x00=') | st.text() | st.binary().map(lambda raw: raw.decode("latin-1")))
 def test_arbitrary_text_gives_a_table_or_names_a_line(path, text):
     path.write_bytes(text.encode("utf-8", "replace"))
-    try:
-        outcome = len({len(values) for values in read_table(path).values()})
-    except ValueError as error:
-        outcome = str(error)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            outcome = len({len(values) for values in read_table(path).values()})
+        except ValueError as error:
+            outcome = str(error)
+    assert all(f"{path}, line" in str(each.message) for each in caught)
     assert outcome == 1 or f"{path}, line " in outcome or "workbook" in outcome
 
 
@@ -114,10 +117,6 @@ def test_arbitrary_text_gives_a_table_or_names_a_line(path, text):
         ("# Time\tmean(U)\n1\t(2 3 4)\n", {"Time": [1], "mean(U)_x": [2], "mean(U)_y": [3], "mean(U)_z": [4]}),
         ("span [m]  drag (N)\n1 2\n", {"span": [1], "drag": [2]}),
         ("%eval_id interface x1\n1 NO_ID 0.5\n", {"eval_id": [1], "interface": ["NO_ID"], "x1": [0.5]}),
-        (
-            "skin,drag\nwood,diverged\nsteel,2\nglass,3\n",
-            {"skin": ["wood", "steel", "glass"], "drag": ["diverged", 2, 3]},
-        ),
         ("skin,finish\nwood,oil\nsteel,paint\n", {"skin": ["wood", "steel"], "finish": ["oil", "paint"]}),
         ("sep=;\na;b\n1;#DIV/0!\n", {"a": [1], "b": [np.nan]}),
         ("#,%Cr\n1,2\n", {"#": [1], "%Cr": [2]}),
@@ -126,6 +125,13 @@ def test_arbitrary_text_gives_a_table_or_names_a_line(path, text):
 def test_particular_tables(text, expected, path):
     path.write_text(text)
     np.testing.assert_equal({name: values.tolist() for name, values in read_table(path).items()}, expected)
+
+
+def test_a_word_among_numbers_stays_and_gets_a_warning(path):
+    path.write_text("skin,drag\nwood,diverged\nsteel,2\nglass,3\n")
+    with pytest.warns(UserWarning, match="line 2, column 'drag': 'diverged' is not a number"):
+        table = read_table(path)
+    assert (table["skin"].tolist(), table["drag"].tolist()) == (["wood", "steel", "glass"], ["diverged", 2, 3])
 
 
 @pytest.mark.parametrize(
