@@ -28,7 +28,14 @@ class Page(HTMLParser):
 def report(tmp_path_factory):
     bounds = {NASTY: (0, 1), "skin": mfbo.Categorical(["</td>", "_steel"])}
     campaign = mfbo.Campaign(
-        bounds, [0.1, 1], 9, levels=["<b>", "fine"], objective="dr<a>g", constraints={"lift": (0.25, None)}, seed=0
+        bounds,
+        [0.1, 1],
+        9,
+        levels=["<b>", "fine"],
+        objective="dr<a>g",
+        constraints={"lift": (0.25, None)},
+        model="ar1",
+        seed=0,
     )
     for level, count in enumerate([9, 4]):
         for k in range(count):

@@ -1,6 +1,7 @@
 """Processes that start in milliseconds, from a fork server that has imported what they need."""
 
 import contextlib
+import gc
 import multiprocessing.forkserver
 import os
 import pkgutil
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 
 from mfbo._cli.main import main
+from tests.campaign.waiting import until
 
 PRELOADED = [__name__, "mfbo._solver.driver", "mfbo._strategies.chooser", "tests.campaign.test_store"]
 
@@ -17,9 +19,14 @@ def fork(target, *arguments):
     context.set_forkserver_preload(PRELOADED)
     with contextlib.chdir(Path(__file__).parents[2]):  # where the server finds `tests`
         multiprocessing.forkserver.ensure_running()
-    process = context.Process(target=target, args=arguments)
+    process = context.Process(target=_call, args=(target, *arguments))
     process.start()
     return process
+
+
+def _call(target, *arguments):
+    gc.freeze()  # a collection would copy all of the server's memory
+    target(*arguments)
 
 
 class Command:
@@ -29,6 +36,8 @@ class Command:
         Path(log).touch()
         self._process = fork(_run_command, words, log, dict(os.environ), constants)
         self.pid = self._process.pid
+        with contextlib.suppress(ProcessLookupError):
+            until(lambda: os.getsid(self.pid) == self.pid)
 
     def send_signal(self, number):
         os.kill(self.pid, number)
@@ -36,8 +45,11 @@ class Command:
     def kill(self):
         self._process.kill()
 
-    def wait(self):
-        self._process.join()
+    def poll(self):
+        return self._process.exitcode
+
+    def wait(self, timeout=None):
+        self._process.join(timeout)
         return self._process.exitcode
 
 

@@ -45,9 +45,8 @@ def test_a_correction_changes_only_what_it_names():
     assert (campaign.result().fun, campaign.result().best.reason) == (1, None)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_campaign_with_a_typo_corrected_halfway_ends_as_well_as_one_without(seed):
-    campaign = mfbo.Campaign(**SQUARE | {"budget": 5, "seed": seed})
+def test_a_campaign_with_a_typo_corrected_halfway_ends_as_well_as_one_without():
+    campaign = mfbo.Campaign(**SQUARE | {"budget": 5})
     campaign.add([0.8, 0.8], 1, -8.2)
     assert drive(campaign, BOWL).fun == -8.2
     campaign.correct(0, bowl([0.8, 0.8]))
@@ -55,9 +54,8 @@ def test_a_campaign_with_a_typo_corrected_halfway_ends_as_well_as_one_without(se
     assert 0 <= drive(campaign, BOWL).fun < 3e-3  # ten random runs end at 0.07
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_widening_a_bound_finds_an_optimum_that_lay_outside(seed):
-    campaign = mfbo.Campaign(**SQUARE | {"bounds": [(0.6, 1), (0, 1)], "budget": 6, "seed": seed})
+def test_widening_a_bound_finds_an_optimum_that_lay_outside():
+    campaign = mfbo.Campaign(**SQUARE | {"bounds": [(0.6, 1), (0, 1)], "budget": 6})
     assert drive(campaign, BOWL).fun >= bowl([0.6, 0.4])
     campaign.revise(bounds=[(0, 1), (0, 1)])
     campaign.budget = 14

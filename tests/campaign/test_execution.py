@@ -115,7 +115,8 @@ def hanging(folder):
 @pytest.mark.parametrize(
     "threads", [False, pytest.param(True, marks=pytest.mark.skipif(sys.platform != "linux", reason="needs /proc"))]
 )
-def test_a_run_that_hangs_is_timed_out_with_its_whole_process_tree(threads, tmp_path):
+def test_a_run_that_hangs_is_timed_out_with_its_whole_process_tree(threads, tmp_path, monkeypatch):
+    monkeypatch.setattr("mfbo._campaign.execution.processes.GRACE_SECONDS", 0.5)
     with ThreadPoolExecutor(1) if threads else nullcontext() as executor:
         result = mfbo.minimize(hanging(tmp_path), **FOUR, timeout=[1.5], executor=executor)
     (failed,) = [run for run in result.history if run.status == "failed"]

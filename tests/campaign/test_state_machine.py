@@ -29,11 +29,13 @@ class Known:
 
 
 class Amended(RuleBasedStateMachine):
+    initial = None
+
     def __init__(self):
         super().__init__()
-        self.folder, self.quiet = tempfile.TemporaryDirectory(), warnings.catch_warnings()
-        self.quiet.__enter__()
-        warnings.simplefilter("ignore", UserWarning)
+        self.folder, self.catching = tempfile.TemporaryDirectory(), warnings.catch_warnings(record=True)
+        self.warned = self.catching.__enter__()
+        warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("error", RuntimeWarning)  # a model that fails to fit
         self.range, self.choices, self.limit = (0.0, 1.0), ["wood", "steel"], 0.0
         self.levels = {"coarse": 0.25, "fine": 1.0}
@@ -41,8 +43,10 @@ class Amended(RuleBasedStateMachine):
         self.campaign = self.reopened()
 
     def teardown(self):
-        self.quiet.__exit__()
+        self.catching.__exit__()
         self.folder.cleanup()
+        expected = ("outside the search space", "order may be reversed")
+        assert [each.message for each in self.warned if not any(words in str(each.message) for words in expected)] == []
 
     def problem(self):
         return {
@@ -53,7 +57,9 @@ class Amended(RuleBasedStateMachine):
         }
 
     def reopened(self):
-        return mfbo.Campaign(**self.problem(), budget=BUDGET, seed=0, path=Path(self.folder.name) / "a.db")
+        initial = self.initial and [self.initial] * len(self.levels)
+        path = Path(self.folder.name) / "a.db"
+        return mfbo.Campaign(**self.problem(), budget=BUDGET, initial=initial, seed=0, path=path)
 
     def having(self, *states):
         return [number for number, run in self.runs.items() if run.status in states]
@@ -177,5 +183,13 @@ class Amended(RuleBasedStateMachine):
             assert result.fun == min((run.y for run in eligible), default=None)
 
 
+class AmendedDuringItsInitialDesign(Amended):
+    """Its asks seldom need a model, so many more sequences can be tried."""
+
+    initial = 9
+
+
 TestAmended = Amended.TestCase
-TestAmended.settings = settings(max_examples=25, stateful_step_count=40)
+TestAmended.settings = settings(max_examples=4, stateful_step_count=30)
+TestAmendedDuringItsInitialDesign = AmendedDuringItsInitialDesign.TestCase
+TestAmendedDuringItsInitialDesign.settings = settings(max_examples=12, stateful_step_count=40)

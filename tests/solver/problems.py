@@ -3,10 +3,12 @@
 import os
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import mfbo
+from benchmarks import kills
 from tests.campaign.forking import Command
 
 HEAD = 'budget = 4\ncosts = [1]\ninitial = [4]\nseed = 0\nobjective = "drag"\n[variables]\nspan = [1, 2]\n'
@@ -64,6 +66,21 @@ def driver(*words, constants=None):
     finally:
         process.kill()
         process.wait()
+
+
+def assert_survives_kills(folder, system, count, seed, forked=True):
+    """The benchmark of kills at random moments, in small."""
+
+    def fork(command, stdout, **_):
+        return Command(list(map(str, command[command.index("run") :])), stdout.name, {})
+
+    with pytest.MonkeyPatch.context() as patch:
+        if forked:
+            patch.setattr(kills, "subprocess", SimpleNamespace(Popen=fork))
+        found = kills.trial(folder, system, count, seed, runs=6, seconds=0.3, search=False)
+    assert (found["kills"], found["runs"] >= 6) == (count, True)
+    faults = ("made again", "lost", "failed or pending", "wrong values", "two writers")
+    assert not [name for name in faults if found[name]]
 
 
 def said():

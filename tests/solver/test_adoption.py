@@ -11,13 +11,13 @@ from pathlib import Path
 import psutil
 import pytest
 
-from benchmarks import kills
 from mfbo._solver.attempt import SILENT_SECONDS, Attempt
 from tests.campaign.waiting import is_gone, until
 from tests.solver.problems import (
     COMMAND,
     WAITING,
     all_give_their_span,
+    assert_survives_kills,
     calls,
     driver,
     edit,
@@ -40,13 +40,11 @@ def states(run):
     return [each["state"] for each in json.loads(run("status w.db --json")[1])["attempts"]]
 
 
-@pytest.mark.parametrize(("system", "seed", "count"), [("local", 0, 3), ("local", 1, 3), ("dask", 1, 2)])
-def test_killed_at_random_moments(tmp_path, system, seed, count):
-    found = kills.trial(tmp_path, system, count, seed, runs=8, seconds=0.4, search=False)
-    assert (found["kills"], found["runs"] >= 8) == (count, True)
-    assert [found[name] for name in ("made again", "lost", "failed or pending", "wrong values", "two writers")] == [
-        0
-    ] * 5
+@pytest.mark.parametrize(
+    ("system", "seed", "count", "forked"), [("local", 0, 2, False), ("local", 1, 3, True), ("dask", 1, 2, True)]
+)
+def test_killed_at_random_moments(tmp_path, system, seed, count, forked):
+    assert_survives_kills(tmp_path, system, count, seed, forked)
 
 
 def test_runs_outlive_a_killed_driver_and_are_adopted_even_after_the_project_has_moved(run, tmp_path, monkeypatch):

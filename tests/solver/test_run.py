@@ -143,7 +143,7 @@ def test_a_mistake_in_the_solver_table_is_found_before_anything_runs(run, table,
 
 
 def test_two_objectives_from_the_problem_file_to_the_report(run):
-    head = HEAD.replace('objective = "drag"\n', "").replace("budget = 4", "budget = 6")
+    head = HEAD.replace('objective = "drag"', 'model = "ar1"').replace("budget = 4", "budget = 5")
     head += '[objectives]\ndrag = "min"\nlift = {goal = "max", worst = 0}\n'
     write("x = float(sys.argv[1]); print(f'drag = {x}\\nlift = {1 - abs(x - 1.6)}')", head=head)
     assert run("run w.toml")[0] == 0

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import kills
 from tests.campaign.waiting import is_gone, until
 from tests.solver.problems import (
     COMMAND,
     HEAD,
     WAITING,
     all_give_their_span,
+    assert_survives_kills,
     calls,
     driver,
     head,
@@ -185,11 +185,7 @@ def test_a_command_that_submits_its_own_job(run):
 
 @on_slurm
 def test_killed_at_random_moments(tmp_path):
-    found = kills.trial(tmp_path, "slurm", 2, seed=1, runs=6, seconds=0.4, search=False)
-    assert (found["kills"], found["runs"] >= 6) == (2, True)
-    assert [found[name] for name in ("made again", "lost", "failed or pending", "wrong values", "two writers")] == [
-        0
-    ] * 5
+    assert_survives_kills(tmp_path, "slurm", 2, seed=1)
 
 
 def test_a_job_that_reached_the_queues_own_limit_has_failed_even_if_slurm_has_forgotten_it(run, overdue, monkeypatch):
