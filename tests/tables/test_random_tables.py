@@ -133,12 +133,12 @@ def save(lines, layout, path):
 def outcome(layout, odd, seed, path):
     lines, table = random_file(random.Random(f"{layout} {odd} {seed}"), layout, odd)
     save(lines, layout, path)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             found = read_table(path, decimal="," if layout == "semicolons" else None)
         except ValueError:
             return "refused"
+    assert all(f"{path}" in str(each.message) and "line" in str(each.message) for each in caught)
     return "read" if {name: values.tolist() for name, values in found.items()} == table else "wrong"
 
 
