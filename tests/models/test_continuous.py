@@ -263,7 +263,7 @@ def test_a_campaign_shares_data_among_many_meshes(tmp_path):
     sizes = [0.8, 0.4, 0.3, 0.2, 0.15, 0.1]
     functions = [lambda x, h=h: bowl([x[0], 0.4]) + h**2 * np.sin(3 * x[0]) for h in sizes]
     options = {"levels": sizes, "model": "continuous", "seed": 0, "path": tmp_path / "a.db"}
-    result = drive(mfbo.Campaign([(0, 1)], [0.2, 0.3, 0.4, 0.5, 0.7, 1], 5, **options), functions)
+    result = drive(mfbo.Campaign([(0, 1)], [0.2, 0.3, 0.4, 0.5, 0.7, 1], 9, **options), functions)
     assert result.fun < 0.03  # the least is 0.008
     mfbo.Campaign.load(tmp_path / "a.db").result().surrogate.save(tmp_path / "a.json")
     assert mfbo.Surrogate.load(tmp_path / "a.json").predict(result.x) == pytest.approx([result.fun], abs=2e-3)

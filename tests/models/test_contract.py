@@ -29,6 +29,11 @@ def assert_same(first, second, X, atol=1e-10):
         np.testing.assert_allclose(a, b, atol=atol)
 
 
+def prior_variance(case):
+    """Rounding and the nugget are proportional to it. A nearly additive fit can have a millionfold the data's."""
+    return case.model.forward(case.points(2)).variance.max().item()
+
+
 def test_fit_gpytorch_mll_is_fit(case):
     model = case.build()
     assert np.isfinite(moments(model, case.points(3))[1]).all()
@@ -49,10 +54,11 @@ def test_batches_and_large_queries_agree_with_one_joint_query(case):
     X = case.points(1200)
     large, (mean, covariance) = case.model.posterior(X), moments(case.model, X[:12])
     batched = moments(case.model, X[:12].view(2, 2, 3, 3))
-    np.testing.assert_allclose(batched[0].ravel(), mean, atol=1e-10)
-    np.testing.assert_allclose(batched[1][1, 0], covariance[6:9, 6:9], atol=1e-10)
-    np.testing.assert_allclose(large.variance[:12, 0], covariance.diagonal(), atol=1e-10)
-    np.testing.assert_allclose(large.covariance_matrix[:12, :12], covariance, atol=1e-10)
+    rounding = 1e-10 + 1e-14 * prior_variance(case)
+    np.testing.assert_allclose(batched[0].ravel(), mean, atol=rounding)
+    np.testing.assert_allclose(batched[1][1, 0], covariance[6:9, 6:9], atol=rounding)
+    np.testing.assert_allclose(large.variance[:12, 0], covariance.diagonal(), atol=rounding)
+    np.testing.assert_allclose(large.covariance_matrix[:12, :12], covariance, atol=rounding)
     with pytest.raises(InputDataError, match=r"model.target\(\)"):
         case.model.posterior(X[:, :2])
 
@@ -69,8 +75,10 @@ def test_conditioning_is_dense_gaussian_conditioning(case, noise):
     given = None if noise is None else torch.full_like(Y, noise)
     first = case.model.condition_on_observations(new[:1], Y[:1], noise=None if given is None else given[:1])
     both = first.condition_on_observations(new[1:], Y[1:], noise=None if given is None else given[1:])
+    # The reference conditions on a joint covariance, whose diagonal has a part of the nugget.
+    atol = 1e-7 + 1e-12 * prior_variance(case) / np.linalg.eigvalsh(covariance[:3, :3] + added * np.eye(3))[0]
     for ours, dense in zip(moments(both, query), condition(mean, covariance, Y[:, 0].numpy(), added), strict=True):
-        np.testing.assert_allclose(ours, dense, atol=1e-7)
+        np.testing.assert_allclose(ours, dense, atol=atol)
     if noise is None:
         both.fit()
     assert len(both.train_inputs[0]) == len(case.X) + 3 == len(case.model.train_inputs[0]) + 3
@@ -95,7 +103,10 @@ def test_gradients_of_posteriors_and_fantasies(case):
         return tuple(part for each in posteriors for part in (each.mean, each.covariance_matrix))
 
     arguments = (X[:, :2].clone(), torch.randn(2, 1, dtype=torch.float64), query[:, :2].clone())
-    assert torch.autograd.gradcheck(outputs, [each.requires_grad_() for each in arguments], atol=1e-4, fast_mode=True)
+    # A shorter step would magnify the rounding of a fit with a large prior variance.
+    assert torch.autograd.gradcheck(
+        outputs, [each.requires_grad_() for each in arguments], eps=1e-4, atol=1e-4, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize(("name", "conditioned"), [*product(NAMES, [False]), ("ar1", True)])

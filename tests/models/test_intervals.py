@@ -59,6 +59,6 @@ def test_the_symmetric_structure_on_a_hierarchy():
 
 def test_lengthscales_that_were_not_fitted_inflate_neither_models_variance():
     X, y, x, _ = ar1_sample(np.random.default_rng(0), 6, (40, 12))
-    options = {"ranges": 1.0, "kernel": "matern52", "noise": "none"}
+    options = {"ranges": 1.0, "kernel": "matern52", "noise": "none", "universal": False}
     lmc, ar1 = (kind(*stack(*zip(X, y, strict=True)), **options).fit() for kind in (LMCGP, RecursiveAR1GP))
     np.testing.assert_allclose(variances(lmc, x), variances(ar1, x), rtol=0.1)
