@@ -29,7 +29,7 @@ from mfbo.acquisition._arguments import (
     objective_models,
     observed_runs,
 )
-from mfbo.acquisition._constants import FIDELITY_TOLERANCE, FORBIDDEN, INFEASIBLE_MARGIN
+from mfbo.acquisition._constants import FIDELITY_TOLERANCE, FORBIDDEN, HOPELESS, INFEASIBLE_MARGIN
 from mfbo.acquisition._front import Front, inferred_reference
 from mfbo.acquisition._gaussian import moments
 from mfbo.kernels._levels import join, level_indices, sorted_levels, split
@@ -230,10 +230,15 @@ class Criterion(LogValued, AcquisitionFunction):
         """The log probability that `batch x d` designs run up to each level; it broadcasts against `batch x m`."""
         return x.new_zeros(len(self.levels)) if self._success is None else self._success(x)
 
-    def _log_risk_factor(self, log_success: Tensor) -> Tensor:
-        """What the chance of reaching the top adds to a log gain, as `batch x 1`."""
-        top = log_success[..., -1:]
-        return top + FORBIDDEN * (self._least_success - top).clamp_min(0)
+    def _with_risk(self, log_gains: Tensor, log_success: Tensor) -> Tensor:
+        """`batch x m` log gains, discounted by the chance of reaching the top, or ruled out where that is poor."""
+        if self._success is None:
+            return log_gains
+        log_chance = log_success[..., -1:]
+        values = log_gains + log_chance
+        drawn_in = HOPELESS * (1 + (values.clamp_max(HOPELESS) / HOPELESS).log())
+        shortfall = (self._least_success - log_chance).clamp_min(0)
+        return torch.where(values < HOPELESS, drawn_in, values) + FORBIDDEN * shortfall
 
     def _log_costs(self, costs: Any, x: Tensor) -> Tensor:
         """The log cost of `batch x d` designs at each level; it broadcasts against `batch x m`."""

@@ -14,6 +14,8 @@ INFEASIBLE_MARGIN = 3
 the search is for feasibility."""
 FORBIDDEN = -1e8
 """Added to the value of a run that must not be made. It is finite, so that BoTorch's optimisers keep working."""
+HOPELESS = -1e3
+"""Where runs can fail, lower log gains are drawn in on a log scale, so that none outweighs `FORBIDDEN`."""
 OFF_TARGET = 1e3
 """What the whole range of the fidelity takes off the log value of a run that is not at the top."""
 FIDELITY_TOLERANCE = 1e-6

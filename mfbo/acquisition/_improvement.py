@@ -28,25 +28,31 @@ class ImprovementCriterion(Criterion):
 
     def _log_gain(self, x: Tensor, others: Tensor, fidelities: Tensor, best: Tensor) -> Tensor:
         """The `batch x len(fidelities)` log expected improvement that `x` adds to the other runs' designs."""
-        if self._front is not None:
-            return self._log_hypervolume_gain(self._front, x, others)
+        if self._front is None:
+            log_gains = self._log_improvements(x, others, fidelities, best)
+        else:
+            log_gains = self._log_hypervolumes(self._front, x, others).unsqueeze(-2)
+        return self._with_risk(log_gains.logsumexp(-1) - math.log(log_gains.shape[-1]), self._log_success(x))
+
+    def _log_improvements(self, x: Tensor, others: Tensor, fidelities: Tensor, best: Tensor) -> Tensor:
+        """The same given each draw, as `batch x len(fidelities) x S`."""
         count = others.shape[-2]
         designs = torch.cat([split(others, self._column)[0], x.unsqueeze(-2)], dim=-2).unsqueeze(-3)
         normals = base_samples(1 + len(self._constraints), count)
         posterior = self._moments(self.model, self._at(designs, fidelities.unsqueeze(-1)))
         rivals, mean, std = condition_on_samples(*posterior, normals[0])
 
-        log_weight = self._log_risk_factor(self._log_success(x)).unsqueeze(-1)
+        log_feasible = x.new_zeros(())
         for (model, lower, upper), own_normals in zip(self._constraints, normals[1:], strict=True):
             values, own_mean, own_std = condition_on_samples(*moments(model, self._at_top(designs)), own_normals)
             rivals = rivals.masked_fill((values < lower) | (values > upper), -math.inf)
-            log_weight = log_weight + log_prob_within(own_mean, own_std, lower, upper)
+            log_feasible = log_feasible + log_prob_within(own_mean, own_std, lower, upper)
 
         best = best.to(mean).unsqueeze(-1)
-        return _log_mean(log_weight + log_ei(mean, std, torch.maximum(best, rivals.amax(-2)) if count else best))
+        return log_feasible + log_ei(mean, std, torch.maximum(best, rivals.amax(-2)) if count else best)
 
-    def _log_hypervolume_gain(self, front: Front, x: Tensor, others: Tensor) -> Tensor:
-        """The same at the top level for several objectives, as `batch x 1`."""
+    def _log_hypervolumes(self, front: Front, x: Tensor, others: Tensor) -> Tensor:
+        """The same at the top level for several objectives, as `batch x S`."""
         count = others.shape[-2]
         size = len(self._objectives)
         rivals = self._at_top(split(unexpanded(others), self._column)[0])
@@ -56,9 +62,9 @@ class ImprovementCriterion(Criterion):
         conditioned = [condition_on_samples(*moments(model, X), normals) for model, normals in outputs]
         _, means, stds = zip(*conditioned, strict=True)
 
-        log_weight = self._log_risk_factor(self._log_success(x))
+        log_feasible = x.new_zeros(())
         for mean, std, (_, lower, upper) in zip(means[size:], stds[size:], self._constraints, strict=True):
-            log_weight = log_weight + log_prob_within(mean, std, lower, upper)
+            log_feasible = log_feasible + log_prob_within(mean, std, lower, upper)
 
         cells = front.cells
         if count:  # drawn again without the batch, so that each draw's cells are computed once
@@ -67,9 +73,4 @@ class ImprovementCriterion(Criterion):
             for drawn, (_, lower, upper) in zip(draws[size:], self._constraints, strict=True):
                 values = values.masked_fill(((drawn < lower) | (drawn > upper)).unsqueeze(-1), -math.inf)
             cells = front.with_others(values)
-        log_gains = cells.log_gain(torch.stack(means[:size], dim=-1), torch.stack(stds[:size], dim=-1))
-        return _log_mean(log_weight + log_gains).unsqueeze(-1)
-
-
-def _log_mean(log_values: Tensor) -> Tensor:
-    return log_values.logsumexp(-1) - math.log(log_values.shape[-1])
+        return log_feasible + cells.log_gain(torch.stack(means[:size], dim=-1), torch.stack(stds[:size], dim=-1))

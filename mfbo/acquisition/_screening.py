@@ -120,7 +120,7 @@ class LogScreeningIndex(Criterion):
         log_gain, cheap = log_screening_value(
             goal, limits, log_costs[..., :-1], log_later_costs + log_success[..., :-1]
         )
-        return torch.cat([cheap, log_gain - log_costs[..., -1:]], dim=-1) + self._log_risk_factor(log_success)
+        return self._with_risk(torch.cat([cheap, log_gain - log_costs[..., -1:]], dim=-1), log_success)
 
 
 class LogHypervolumeIndex(LogScreeningIndex):
