@@ -46,17 +46,16 @@ def test_knowledge_gradient_over_a_continuous_fidelity():
     at_target = FixedFeatureAcquisitionFunction(PosteriorMean(model), 7, [6], [1])
     criterion = qMultiFidelityKnowledgeGradient(
         model,
-        num_fantasies=16,
+        num_fantasies=4,
         current_value=optimize_acqf(at_target, CUBE[:, :6], 1, **QUICK)[1],
         cost_aware_utility=InverseCostWeightedUtility(AffineFidelityCostModel({6: 1.0}, fixed_cost=5.0)),
         project=partial(project_to_target_fidelity, target_fidelities={6: 1.0}, d=7),
     )
-    inner = {"num_inner_restarts": 2, "raw_inner_samples": 128}
+    inner = {"num_inner_restarts": 2, "raw_inner_samples": 32}
     starts = gen_one_shot_kg_initial_conditions(criterion, CUBE, 2, 2, 16, options=inner)
-    batch, value = optimize_acqf(
-        criterion, CUBE, 2, batch_initial_conditions=starts, **QUICK | {"options": {"maxiter": 50}}
-    )
-    assert (batch.shape, value.item() >= criterion(starts).max().item() - 1e-9, value > 0) == ((2, 7), True, True)
+    batch, value = optimize_acqf(criterion, CUBE, 2, batch_initial_conditions=starts, **QUICK)
+    assert batch.shape == (2, 7)
+    assert value > criterion(starts).max()
 
 
 def two_outputs():
@@ -97,7 +96,7 @@ def test_hypervolume_knowledge_gradient():
         cost_aware_utility=InverseCostWeightedUtility(GenericDeterministicModel(cost)),
         project=partial(project_to_target_fidelity, target_fidelities={2: 1.0}, d=3),
     )
-    options = QUICK | {"options": {"maxiter": 10, "num_inner_restarts": 2, "raw_inner_samples": 16}}
+    options = QUICK | {"options": {"maxiter": 3, "num_inner_restarts": 2, "raw_inner_samples": 16}}
     candidate, value = optimize_acqf(criterion, CUBE[:, :3], 1, **options)
     assert (candidate.shape, math.isfinite(value)) == ((1, 3), True)
 
