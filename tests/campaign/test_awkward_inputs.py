@@ -109,7 +109,7 @@ def test_which_columns_are_labels_can_be_stated_and_unclear_ones_get_a_warning()
     ids=["bounds", "linear", "non-linear", "pool"],
 )
 def test_a_run_outside_the_space_informs_the_model_and_never_wins(space):
-    campaign = mfbo.Campaign(**SQUARE | {"budget": 5} | space)
+    campaign = mfbo.Campaign(**SQUARE | {"budget": 3.8} | space, initial=[4, 2])
     with pytest.warns(UserWarning, match="Run 0 is outside the search space"):
         campaign.add([0.3, 0.4], 1, 0.0)
     assert campaign.result().x is None

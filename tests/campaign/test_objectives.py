@@ -57,7 +57,7 @@ def test_a_pool_with_categories_failures_a_constraint_batches_and_three_objectiv
     x = np.random.default_rng(0).random((60, 2))
     pool, goals = {"a": x[:, 0], "b": x[:, 1], "skin": ["wood", "steel"] * 30}, GOALS | {"price": "min"}
     options = {"objectives": goals, "constraints": {"mass": (None, 0.8)}, "strategy": strategy, "seed": 0}
-    campaign = mfbo.Campaign(candidates=pool, costs=[0.3, 1], budget=9, **options)
+    campaign = mfbo.Campaign(candidates=pool, costs=[0.3, 1], budget=8, initial=[8, 4], **options)
     while trials := campaign.ask(3):
         for trial in trials:
             a, b, skin = trial.params.values()
@@ -71,7 +71,7 @@ def test_a_pool_with_categories_failures_a_constraint_batches_and_three_objectiv
     beaten = (scores[:, None] > scores).all(-1).any(1)
     assert {run.id for run in result.pareto} == {run.id for run, lost in zip(top, beaten, strict=True) if not lost}
     assert len({(run.index, run.level) for run in result.history}) == len(result.history)
-    assert 7.5 < result.cost <= 9 + 1e-9
+    assert 6.5 < result.cost <= 8 + 1e-9
 
 
 def test_a_cheap_level_can_be_good_for_one_objective_and_useless_for_another():

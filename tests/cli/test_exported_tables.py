@@ -109,7 +109,7 @@ def wing(run):
     """An export with two outputs, and variables that are named like its own columns."""
     bounds = {"level": (0, 1), "cost": (0, 1)}
     campaign = mfbo.Campaign(bounds, [1], 99, objective="drag", constraints={"lift": (0, None)}, path="w.db")
-    for level, cost in np.random.default_rng(0).random((5, 2)):
+    for level, cost in np.random.default_rng(0).random((3, 2)):
         campaign.add([level, cost], 0, {"drag": level + cost, "lift": level * cost, "converged": False})
     run("export w.db w.csv")
     return Path("w.csv")
