@@ -186,6 +186,7 @@ def test_the_fidelity_may_be_any_column():
         np.testing.assert_allclose(dense(kernel, moved), dense(AR1Kernel([matern(0.5)] * 3), X))
     torch.testing.assert_close(join(*split(moved, 1), 1), moved)
     assert join(X[:, :2], torch.zeros(5, 1), 0).shape == (5, 12, 3)
+    assert join(X.view(2, 6, 3), torch.zeros(()), 0).shape == (2, 6, 4)
 
 
 @pytest.mark.parametrize("levels", [[], [1, 1], [0, np.inf], [[0, 1]]])

@@ -132,6 +132,19 @@ def test_a_path_scales_with_the_standard_deviation():
     torch.testing.assert_close(deviation_from_the_mean(9.0), 3 * deviation_from_the_mean(1.0))
 
 
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (0, 1, 3, 2)])
+def test_two_fidelities_in_a_batch(order):
+    model, flat = stored(order), X4[7:, order].clone()
+    paths, batch = draw_matheron_paths(model, torch.Size([1])), flat.view(2, 5, 4)
+    torch.testing.assert_close(model.posterior(batch).mean.ravel(), model.posterior(flat).mean.ravel())
+    torch.testing.assert_close(paths(batch).ravel(), paths(flat).ravel())
+    assert model.target().posterior(batch[..., :2]).mean.shape == (2, 5, 1)
+    assert model.posterior(flat[:0]).mean.shape == (0, 1)
+    batch[1, 3, order.index(2)] = np.nan
+    with pytest.raises(InputDataError, match="in row 3"):
+        model.posterior(batch)
+
+
 def test_the_estimates_are_in_the_users_units():
     model, variance = stored(), 1.7 * 9
     each = model.estimates()
@@ -182,6 +195,7 @@ def test_the_variance_is_its_posterior_mean_times_the_inflation_and_the_noise_is
     monkeypatch.setattr(fitting, "modes_of", lambda system, fits: averaged.extend(fits))
     monkeypatch.setattr(fitting, "variance_inflation", lambda *arguments: 3.0)
     hyper = fitting.fit(system, [family], "auto", 2, search=True)
+    assert 2 * system.prior.scale == pytest.approx(0.5 / 16**3)
     assert [each.noise for each in averaged] == [0.02]
     assert hyper.variance == pytest.approx(3 * squares / (16 - 2))
     assert hyper.noise * hyper.variance == pytest.approx(0.02 * squares / 16)

@@ -17,6 +17,7 @@ from mfbo._kriging.regression import Prior
 from mfbo.kernels._coupling import Coupling
 from mfbo.models import LMCGP, RecursiveAR1GP
 from mfbo.models._lmc import constants, fitting
+from mfbo.models._lmc.ar1_fit import AR1Fit
 from mfbo.models._lmc.loss import LMCFit, LMCLoss, loadings_penalty
 from mfbo.models._lmc.system import LMCHyperparameters, LMCSystem
 from mfbo.models._lmc.variance_inflation import common_inflation
@@ -303,6 +304,14 @@ def test_the_start_keeps_the_noise_the_signs_and_the_lengthscales_of_a_smaller_b
     # The AR1 model inflates its noise with its variance, and the LMC does not.
     most_likely_variance = np.exp(2 * handed.ar1.raw_loadings[0]) * Y[:30].var().item()
     assert ours.noise[0] / most_likely_variance == pytest.approx(theirs[0].noise / theirs[0].variance)
+
+
+def test_the_signs_are_of_correlations_and_not_of_means():
+    x = np.linspace(0, 1, 9)
+    model = LMCGP(*stack((x, np.exp(3 * x)), (x, np.exp(-3 * x))), ranges=0.5, noise="none")
+    ar1 = AR1Fit(model._specs, model._observations()[0], search=False)
+    between = np.array([[0.45], [0.5], [0.55]])  # where both are below their means
+    np.testing.assert_array_equal(ar1.correlation_signs(between), [[1, -1], [-1, 1]])
 
 
 @pytest.mark.parametrize(("estimation", "factor"), [("bayesian", 9), ("maximum-likelihood", 1)])
