@@ -93,16 +93,22 @@ class Mode:
         theta[self._free] = point[: len(self._free)]
         return replace(self.hyper, theta=theta, noise=float(np.exp(point[-1])) if self._noisy else 0.0)
 
-    def weigh(self, offset: Array, R: Array | None = None) -> tuple[Draw, Regression | None]:
-        """The draw at this offset, and its solved system unless that is singular. `R` is its matrix, if at hand."""
-        hyper = self.hyper_at(offset)
+    def weigh(self, offset: Array, R: Array | None = None, stretch: float = 1.0) -> tuple[Draw, Regression | None]:
+        """The draw at this offset, and its solved system unless that is singular.
+
+        Args:
+            R: Its kernel's matrix, if that is at hand.
+            stretch: Multiplies the proposal's standard deviations.
+        """
+        hyper = self.hyper_at(stretch * offset)
         try:
             hyper, loss, regression = self._system.profile(hyper, "restricted", constants.DRAW_PROFILE_STEPS, R)
         except NotPSDError:
             return Draw(self, offset, hyper, -np.inf), None
         if self._noisy:
             loss += ((np.log(hyper.noise) - LOG_NOISE_MEAN) / LOG_NOISE_STD) ** 2 / 2
-        return Draw(self, offset, hyper, self._log_occam_factor - loss + float(offset @ offset) / 2), regression
+        log_volume = self._log_occam_factor + self.size * np.log(stretch)
+        return Draw(self, offset, hyper, log_volume - loss + float(offset @ offset) / 2), regression
 
 
 def modes_of(system: KrigingSystem, fits: Sequence[Hyperparameters]) -> list[Mode]:
@@ -167,8 +173,10 @@ def variance_inflation(
 
     draws, moments = [], []
     for mode, offset in _proposals(modes, count):
-        R = mode.hyper_at(offset).matrix(all_inputs)
-        draw, solved = mode.weigh(offset, R[:n, :n])
+        # With few rows the posterior has heavier tails than the Gaussian, and the errors there decide the interval.
+        stretch = 1 + constants.PROPOSAL_STRETCH / max(mode.size, 1)
+        R = mode.hyper_at(stretch * offset).matrix(all_inputs)
+        draw, solved = mode.weigh(offset, R[:n, :n], stretch)
         if solved is not None:
             draws.append(draw)
             moments.append(predict(draw.hyper, R, solved))

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import brentq
 from scipy.special import gamma, kv, logsumexp
 from scipy.stats import norm
 
@@ -71,7 +70,7 @@ def test_the_evidence_is_the_integral_over_the_ranges(problem):
     assert mode.evidence + system.profile(best, "restricted", 0).loss == pytest.approx(over_peak, abs=0.3)
 
 
-def test_the_widened_interval_holds_95_percent_of_the_average(problem):
+def test_the_inflated_interval_holds_95_percent_of_the_average(problem):
     system, best, probes, densities, means, variances = problem
     weights, (_, centre, own) = np.exp(densities - logsumexp(densities)), dense(system.u, system.y, probes, best.theta)
 
@@ -80,9 +79,8 @@ def test_the_widened_interval_holds_95_percent_of_the_average(problem):
         return weights @ np.diff(norm.cdf(ends, means, np.sqrt(variances)), axis=0)[0].mean(1)
 
     found = variance_inflation(system, best, modes_of(system, [best]), probes, np.ones((40, 1)), 256)
-    exact = brentq(lambda factor: held(factor) - 0.95, 0.1, 100)
-    assert exact > 1.25  # so that leaving the average out would fail
-    assert found**0.5 == pytest.approx(exact**0.5, rel=0.1)  # a tenth of the width is 2% of coverage
+    assert held(1.0) < 0.93  # so that leaving the average out would fail
+    assert held(found) == pytest.approx(0.95, abs=0.015)
 
 
 def test_matern_nine_halves_is_the_bessel_form():
