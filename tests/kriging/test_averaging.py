@@ -1,13 +1,16 @@
 """The average over a kernel's parameters, against sums over a grid of them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
-from scipy.special import gamma, kv, logsumexp
+from scipy.optimize import minimize_scalar
+from scipy.special import gamma, kv, logsumexp, softmax
 from scipy.stats import norm
 
 from mfbo._hierarchy.kernels import automatic_family
-from mfbo._kriging.averaging import modes_of, sample, variance_inflation
+from mfbo._kriging.averaging import covering_factor, modes_of, sample, variance_inflation
 from mfbo._kriging.correlations import MATERN52, MATERN92
 from mfbo._kriging.families import Stationary
 from mfbo._kriging.likelihood import Hyperparameters, KrigingLoss, KrigingSystem
@@ -81,6 +84,88 @@ def test_the_inflated_interval_holds_95_percent_of_the_average(problem):
     found = variance_inflation(system, best, modes_of(system, [best]), probes, np.ones((40, 1)), 256)
     assert held(1.0) < 0.93  # so that leaving the average out would fail
     assert held(found) == pytest.approx(0.95, abs=0.015)
+
+
+def noisy_problem(known):
+    """One input and clear noise, of which a part may be known, so that the variance has no closed form."""
+    u = np.linspace(-0.5, 0.5, 60)[:, None]
+    y = np.sin(14 * u[:, 0]) + 0.3 * np.random.default_rng(0).normal(size=60)
+    system = replace(system_of(u, y), known_noise=np.full(60, known))
+    return system, Selection([Stationary(MATERN52, 1)], "learn", "restricted", 1e-8).fit(system)[0]
+
+
+def log_posterior(system, family, log_lengthscale, log_noise):
+    """With the intercept integrated out, the variance at its best, and the prior on the noise."""
+    R = correlation("matern52", system.u, system.u, np.exp(log_lengthscale)) + np.exp(log_noise) * np.eye(60)
+    values, vectors = np.linalg.eigh(R)
+    y, ones = system.y @ vectors, vectors.sum(0)
+
+    def loss(log_variance):
+        variances = np.exp(log_variance) * values + system.known_noise
+        information = ones @ (ones / variances)
+        squares = y @ (y / variances) - (ones @ (y / variances)) ** 2 / information
+        return (np.log(variances).sum() + np.log(information) + squares) / 2
+
+    prior = family.penalty(np.array([log_lengthscale]))[0] + ((log_noise - np.log(0.01)) / 3) ** 2 / 2
+    return -minimize_scalar(loss, bounds=(-8, 8), method="bounded").fun - prior
+
+
+@pytest.mark.parametrize("known", [0.0, 0.01])
+def test_a_noisy_mode_is_laplaces_approximation_and_weighs_by_the_true_posterior(known):
+    system, best = noisy_problem(known)
+    (mode,) = modes_of(system, [best])
+
+    def point(offset):
+        hyper = mode.hyper_at(np.array(offset, dtype=float))
+        return np.array([hyper.theta[0], np.log(hyper.noise)])
+
+    def density(offset):
+        return log_posterior(system, best.family, *point(offset))
+
+    # In the offsets, the posterior is standard normal near its peak.
+    steps = 0.1 * np.eye(2)
+    slopes = [(density(h) - density(-h)) / 0.2 for h in steps]
+    curvature = [[density(a + b) - density(a - b) - density(b - a) + density(-a - b) for a in steps] for b in steps]
+    np.testing.assert_allclose(slopes, 0, atol=0.03)
+    np.testing.assert_allclose(np.array(curvature) / 0.04, -np.eye(2), atol=0.25)  # the mode's own steps are one-sided
+
+    volume = abs(np.linalg.det([point(h) - point([0, 0]) for h in np.eye(2)])) / (1.5 * 3)  # over the prior's
+    assert mode.evidence == pytest.approx(density([0, 0]) + np.log(volume), abs=0.02)
+    offset = np.array([0.5, -0.3])
+    # Without a closed form, a draw takes only two steps towards its best variance.
+    expected = density(2 * offset) + np.log(4 * volume) + offset @ offset / 2
+    assert mode.weigh(offset, stretch=2.0)[0].log_weight == pytest.approx(expected, abs=0.1 if known else 1e-4)
+
+
+def test_modes_are_drawn_by_their_evidence_and_hopeless_fits_are_left_out(problem):
+    system, best, *_ = problem
+    other = Selection([Stationary(MATERN92, 2)], "none", "restricted", 1e-6).fit(system)[0]
+    modes = modes_of(system, [best, other, replace(best, theta=np.full(2, 9.0), noise=1.0)])
+    shares = softmax(
+        [
+            logsumexp(
+                [-system.profile(replace(each, theta=theta), "restricted", 0).loss for theta in GRID[GRID.max(1) < 2]]
+            )
+            for each in (best, other)
+        ]
+    )
+    names = [hyper.family.name for hyper in sample(modes, 128, 0)]
+    assert (len(modes), names.count("matern52") / 128) == (2, pytest.approx(shares[0], abs=0.1))
+
+
+def test_the_covering_factor():
+    assert covering_factor(np.zeros((1, 3)), np.full((1, 3), 1.7), np.ones(1)) == pytest.approx(1.7**2, rel=1e-5)
+    means, stds, weights = np.array([[0.0, 1.0], [-9.0, 2.0]]), np.array([[1.0, 0.2], [0.5, 3.0]]), np.array([0.7, 0.3])
+    end = norm.ppf(0.975) * covering_factor(means, stds, weights) ** 0.5
+    assert weights @ (norm.cdf(end, means, stds) - norm.cdf(-end, means, stds)).mean(1) == pytest.approx(0.95, abs=1e-5)
+
+
+def test_hyperparameters_that_are_known_need_no_inflation(problem):
+    system, best, probes, *_ = problem
+    fixed = replace(best, family=Stationary(MATERN52, 2, fixed=best.theta))
+    assert variance_inflation(system, fixed, modes_of(system, [fixed]), probes, np.ones((40, 1)), 8) == pytest.approx(
+        1, abs=1e-5
+    )
 
 
 def test_matern_nine_halves_is_the_bessel_form():

@@ -7,7 +7,6 @@ from scipy.stats import multivariate_normal
 
 from mfbo._kriging.correlations import FAMILIES, MATERN52
 from mfbo._kriging.families import Custom, Stationary
-from mfbo._kriging.lengthscale_prior import LengthscalePrior
 from mfbo._kriging.likelihood import Hyperparameters, KrigingLoss, KrigingSystem
 from mfbo._kriging.regression import Prior, Regression
 from tests.helpers import correlation, finite_differences
@@ -65,9 +64,46 @@ def test_the_restricted_loss_is_the_likelihood_with_the_coefficients_integrated_
     assert losses[1] - losses[0] == pytest.approx(densities[0] - densities[1])
 
 
-@pytest.mark.parametrize("point", [[-1.0, 0.5, 6.0], [4.0, 5.0, 9.0]])
-def test_the_range_priors_gradient(point):
-    penalty = LengthscalePrior(3).penalty
-    np.testing.assert_allclose(
-        penalty(np.array(point))[1], finite_differences(lambda p: penalty(p)[0], point), atol=1e-7
-    )
+def dense_covariance(data, hyper):
+    R = correlation("matern52", data.u, data.u, np.exp(hyper.theta))
+    own = hyper.variance * (R + (hyper.noise + data.nugget) * np.eye(len(R)))
+    rho = data.G @ hyper.rho
+    return own, own + np.outer(rho, rho) * data.lower_covariance + np.diag(data.known_noise)
+
+
+HYPER = Hyperparameters(KERNELS[0], np.array([-1.5, -1.0]), 0.05, 0.7, np.array([0.8, -0.4]))
+
+
+def test_the_covariance_is_the_one_that_is_stated_and_a_subset_has_its_block():
+    data, rows = system(True, 0.1), np.array([3, 1, 8, 9])
+    part = data[rows]
+    factor = part.solve(HYPER.matrix(part.u), HYPER).factor
+    np.testing.assert_allclose(0.7 * factor @ factor.T, dense_covariance(data, HYPER)[1][np.ix_(rows, rows)])
+    np.testing.assert_array_equal(np.c_[part.y, part.H], np.c_[data.y, data.H][rows])
+
+
+def test_an_uncertain_rho_enters_by_its_second_moment():
+    data, root = system(True, 0.0), np.array([[0.3, 0.1], [0.0, 0.2]])
+    second_moment = data.G @ (np.outer(HYPER.rho, HYPER.rho) + root @ root.T) @ data.G.T
+    np.testing.assert_allclose(data.unscaled_covariance(HYPER.rho, root), second_moment * data.lower_covariance)
+
+
+def test_the_profile_is_a_fixed_point_of_the_estimates_and_has_the_searchs_loss():
+    data = system(True, 0.1)
+    hyper, loss, regression = data.profile(HYPER, "restricted", 60)
+    inverse = np.linalg.inv(dense_covariance(data, hyper)[1] / hyper.variance)
+    information = data.H.T @ inverse @ data.H + data.prior.precision
+    estimate = np.linalg.solve(information, data.H.T @ inverse @ data.y + data.prior.precision @ data.prior.mean)
+    np.testing.assert_allclose([*hyper.rho, hyper.variance], [*estimate[1:], regression.best_variance], rtol=1e-6)
+    search = KrigingLoss(data, hyper, "restricted", rho=True)
+    assert search(search.origin)[0] == pytest.approx(loss)
+
+
+@pytest.mark.parametrize("known", [0.3, 1e4])
+def test_each_row_counts_towards_the_variance_by_the_variances_share_in_it(known):
+    data = system(True, known)
+    own, total = dense_covariance(data, HYPER)
+    coefficients = HYPER.variance * data.H @ np.diag([1e7, 1 / 0.5, 1 / 0.2]) @ data.H.T  # 1e7 is as good as flat
+    effective_rows = np.trace(np.linalg.solve(total + coefficients, own))
+    assert data.variance_shape(HYPER) == pytest.approx(max(1 + effective_rows / 2, 1.5), rel=1e-4)
+    assert system(False, 0.0).variance_shape(HYPER) == 1 + (15 - 1) / 2
