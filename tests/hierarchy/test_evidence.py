@@ -1,5 +1,7 @@
 """What chooses a level's warp and link, against dense integrals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,27 +9,12 @@ from scipy.special import expit, logsumexp
 from scipy.stats import invgamma, multivariate_normal
 
 from mfbo._hierarchy import choice, constants
+from mfbo._hierarchy.evidence import screen_warps
+from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.level_fit import Form, fit_level
-from mfbo._hierarchy.observations import Observations
-from mfbo._hierarchy.spec import Choices
 from mfbo._hierarchy.warps import Identity, Logarithm, Squash
 from tests.helpers import correlation
-
-KERNEL = ("matern52",)
-
-
-def observations(*pairs):
-    x = np.concatenate([x for x, _ in pairs])[:, None]
-    s = np.concatenate([np.full(len(y), level) for level, (_, y) in enumerate(pairs)])
-    return Observations(x, s, np.concatenate([y for _, y in pairs]), np.zeros(len(x)))
-
-
-def spec_of(below, noise):
-    return Choices((), ("linear",), KERNEL, [noise] * (len(below) + 1)).specs(1)[-1]
-
-
-def rough(x):
-    return np.sin(9 * x) + 0.3 * np.abs(np.sin(23 * x))
+from tests.hierarchy.levels import observations, rough, specs_of
 
 
 def log_marginal(y, K, H, prior):
@@ -51,8 +38,8 @@ def test_the_evidence_is_the_density_of_the_outputs_in_the_users_units(warp, lin
     x = np.linspace(0, 1, 14)
     y = 30 * np.exp(rough(x[::2]) + x[::2])
     data = observations((x, 25 * np.exp(rough(x))), (x[::2], y))
-    base = fit_level(data, spec_of([], "none"), [], Form(warp, "linear"))
-    fit = fit_level(data, spec_of([base], "none"), [base], Form(warp, link))
+    base = fit_level(data, specs_of(1)[0], [], Form(warp, "linear"))
+    fit = fit_level(data, specs_of(2)[1], [base], Form(warp, link))
     system, hyper, frame = fit.solved.system, fit.solved.hyper, fit.solved.frame
 
     def standardised(y):
@@ -68,7 +55,7 @@ def test_the_evidence_is_the_density_of_the_outputs_in_the_users_units(warp, lin
 @pytest.mark.parametrize("rows", [15, 40])
 def test_the_occam_term_is_the_integral_over_the_kernels_parameters(rows):
     x = np.linspace(0, 1, rows)
-    fit = fit_level(observations((x, rough(x))), spec_of([], "none"), [], Form(Identity(), "linear"))
+    fit = fit_level(observations((x, rough(x))), specs_of(1)[0], [], Form(Identity(), "linear"))
     system, hyper = fit.solved.system, fit.solved.hyper
     u = system.u
 
@@ -89,7 +76,7 @@ def test_the_occam_term_is_the_integral_over_the_kernels_parameters(rows):
 def test_links_are_compared_with_their_kernels_parameters_integrated_out(link, top):
     x = np.linspace(0, 1, 45)
     data = observations((x, rough(x)), (x[::2], top(rough(x[::2])) + 0.3 * np.sin(5 * x[::2])))
-    specs = Choices((), ("linear", "nonlinear"), KERNEL, ("none", "none")).specs(1)
+    specs = specs_of(2, links=("linear", "nonlinear"))
     (lowest,) = choice.add_level([choice.Chain()], data, specs[0])
     (chain,) = choice.add_level([lowest], data, specs[1])
     fit = chain.fits[-1]
@@ -104,9 +91,32 @@ def test_a_non_linear_link_passes_the_lower_levels_uncertainty_on_by_its_slope()
     rng = np.random.default_rng(0)
     cheap, x = np.linspace(0, 1, 200), np.linspace(0.01, 0.99, 30)
     data = observations((cheap, np.sin(14 * cheap) + 0.05 * rng.normal(size=200)), (x, np.sin(14 * x) ** 2))
-    base = fit_level(data, spec_of([], "learn"), [], Form(Identity(), "linear"))
-    fit = fit_level(data, spec_of([base], "none"), [base], Form(Identity(), "nonlinear"))
+    base = fit_level(data, specs_of(1, noise="learn")[0], [], Form(Identity(), "linear"))
+    fit = fit_level(data, specs_of(2)[1], [base], Form(Identity(), "nonlinear"))
     process, points = base.solved.project(torch.from_numpy(x[:, None]))
     lower_deviation = process.variance(points).sqrt().numpy() * base.solved.frame.scale
     noise_deviation = np.sqrt(fit.solved.system.known_noise) * fit.solved.frame.scale
     np.testing.assert_allclose(noise_deviation / lower_deviation, np.abs(2 * np.sin(14 * x)), atol=0.35)
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_the_screen_ranks_warps_by_the_density_at_a_fixed_kernel(level):
+    x = np.linspace(0, 1, 14)
+    data = observations((x, np.exp(rough(x))), (x[::2], np.exp(rough(x[::2]) + x[::2])))
+    fits = fit_hierarchy(data, specs_of(2))
+    system, y, origins = fits[level].solved.system, fits[level].rows.y, np.array([[-0.1], [-1.0], [-30.0]])
+    K = fits[level].solved.hyper.matrix(system.u) + system.nugget * np.eye(len(y))
+    prior = replace(system.prior, shape=0.0)  # the screen takes the shape that a flat prior on the variance gives
+    expected = []
+    for origin in origins[:, 0]:
+        z = np.log(y - origin)
+        jacobian = (len(y) - 1) * np.mean(-np.log((y - origin) * z.std(ddof=1)))
+        expected.append(log_marginal((z - z.mean()) / z.std(ddof=1), K, system.H, prior) + jacobian)
+    found = screen_warps(fits[level].solved, y, Logarithm(origins, np.ones((3, 1))))
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-3)
+
+
+def test_one_row_is_evidence_for_nothing():
+    x = np.linspace(0, 1, 6)
+    top = fit_hierarchy(observations((x, rough(x)), ([0.2], [7.0])), specs_of(2))[1]
+    assert (top.evidence, top.occam) == (0, 0)

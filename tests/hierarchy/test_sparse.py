@@ -1,14 +1,17 @@
 """A lowest level of too many rows for an exact fit. The sizes are scaled down."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import mfbo
 from mfbo._hierarchy import constants, sparse
-from mfbo._hierarchy.level_fit import fit_level
+from mfbo._hierarchy.level_fit import Form, fit_level
 from mfbo._hierarchy.observations import Observations
-from mfbo._hierarchy.spec import Choices
+from mfbo._hierarchy.warps import Identity, Logarithm
 from tests.helpers import rmse
+from tests.hierarchy.levels import observations, specs_of
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +57,7 @@ def test_kriging_on_the_pseudo_observations_gives_the_dense_fitc_mean(monkeypatc
     rng = np.random.default_rng(0)
     x, designs = rng.random((200, 2)), rng.random((count, 2))
     data = Observations(x, np.zeros(200, dtype=int), wave(x) + 0.3 * np.abs(np.sin(15 * x[:, 0])), np.zeros(200))
-    fit = fit_level(data[:25], Choices((), ("linear",), ("matern52",), ["none"]).specs(2)[0], [])
+    fit = fit_level(data[:25], specs_of(1, dim=2)[0], [])
     hyper, frame = fit.solved.hyper, fit.solved.frame
     whole = hyper.family.matrix((np.vstack([designs, x]) - frame.centre) / frame.width, hyper.theta)[0]
     K, cross, own = whole[:count, :count], whole[count:, :count], whole[count:, count:]
@@ -66,3 +69,27 @@ def test_kriging_on_the_pseudo_observations_gives_the_dense_fitc_mean(monkeypatc
     smoother = K @ np.linalg.inv(K + np.diag(shares))
     without_the_step = uncorrected if noise < 1 else smoother @ fitc
     assert rmse(smoother @ values, fitc) < rmse(without_the_step, fitc) / 5
+
+
+def test_the_sample_has_the_extremes_and_half_of_it_may_go_to_the_designs_above():
+    x = np.linspace(0, 1, 400)
+    order = sparse._by_priority(observations((x, np.sin(5 * x))), np.r_[x[200:300], 0.12345][:, None])
+    assert order[:62].tolist() == [np.sin(5 * x).argmin(), np.sin(5 * x).argmax(), *range(200, 260)]
+    assert sorted(order[62:]) == list(range(400))
+
+
+@pytest.mark.parametrize("warp", [Identity(), Logarithm(-2.0, 1.0)])
+def test_a_design_that_is_repeated_becomes_its_mean_with_that_means_variance(warp):
+    """With the designs as inducing points FITC is exact. Half of the noise is stated, in the user's units."""
+    designs, rng = np.linspace(0, 1, 8), np.random.default_rng(0)
+    x = designs.repeat(50)
+    z = 3 + np.sin(9 * x) + 0.1 * rng.normal(size=400)
+    rows = observations((x, warp.inverse(z)))
+    rows = replace(rows, noise=0.005 * np.exp(-2 * warp.log_slope(rows.y)))
+    fit = fit_level(rows[::4], specs_of(1, noise="learn")[0], [], Form(warp, "linear"))
+    learnt = fit.solved.hyper.noise * fit.solved.variance * fit.solved.frame.scale**2
+    found = sparse.with_all_rows(fit, rows, designs[:, None])
+    assert found.run_noise == pytest.approx(learnt + 0.005)
+    np.testing.assert_allclose(found.solved.level.data.noise, (learnt + 0.005) / 50, rtol=1e-6)
+    np.testing.assert_allclose(found.solved.level.data.y, z.reshape(8, 50).mean(1), atol=0.002)
+    assert found.solved.noise == 0

@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -234,3 +235,36 @@ def test_bad_options(options, message):
 def test_too_few_rows_for_a_flat_prior():
     with pytest.raises(InputDataError, match="prior='weak'"):
         RecursiveAR1GP(*three_levels(sizes=(10, 2)), prior="jeffreys").fit()
+
+
+def test_only_levels_from_the_lowest_changed_one_up_are_fitted_again():
+    X, Y = three_levels()
+    state = RecursiveAR1GP(X, Y).fit().state_dict()
+    for level in range(3):
+        state[f"states.{level}.widening"] = torch.tensor(77.0)  # a mark, which a new fit removes
+
+    def refitted(Y, **options):
+        model = RecursiveAR1GP(X, Y, **options)
+        model.load_state_dict(state)
+        return [model.fit().state_dict()[f"states.{level}.widening"].item() != 77 for level in range(3)]
+
+    assert refitted(Y) == [False, False, False]
+    assert refitted(Y + 0.01 * (X[:, 2:] == 1)) == [False, True, True]
+    assert refitted(Y, noise=["auto", "auto", "none"]) == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("options", "inflated"),
+    [({}, True), ({"prior": "jeffreys"}, False), ({"range_prior": False}, False), ({"ranges": 0.4}, False)],
+)
+def test_only_fitted_ranges_under_the_weak_priors_inflate_the_variance(options, inflated):
+    model = RecursiveAR1GP(*three_levels(sizes=(8,)), kernel="matern52", **options).fit()
+    assert (model.state_dict()["states.0.widening"].item() != pytest.approx(1, abs=1e-4)) == inflated
+
+
+@pytest.mark.parametrize("options", [{"rho": "linear"}, {"kernel": MaternKernel(), "nugget": 1e-6}])
+def test_a_pickled_predictive_draws_the_same_and_names_no_inner_class(options):
+    predictive = RecursiveAR1GP(*three_levels(nested=False), **options).fit().predictive(QUERY, draws=4)
+    content = pickle.dumps(predictive)
+    np.testing.assert_allclose(pickle.loads(content).sample(6, seed=0), predictive.sample(6, seed=0), atol=1e-6)
+    assert content.count(b"mfbo.") == 1

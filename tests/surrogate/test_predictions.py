@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy.stats import norm, qmc
+from scipy.stats import qmc
 
 import mfbo
-from mfbo._hierarchy.mixture import WarpedMixture
-from mfbo._hierarchy.warps import Identity, Logarithm, Squash
 from mfbo.designs import nested_design
-from tests.helpers import ar1_sample, cheap_forrester, finite_differences, forrester, rmse
+from tests.helpers import ar1_sample, cheap_forrester, forrester, rmse
 
 GRID = np.linspace(0, 1, 200)
 
@@ -155,21 +153,6 @@ def test_cross_validation_is_a_new_fit_without_the_fold(depth):
     assert report.rmse == pytest.approx(rmse(refit.predict(top[[1, 3]]), forrester(top[[1, 3]])))
     for probability in (0.2, 0.6, 0.95):
         assert report.coverage(probability) == covered(refit, top[[1, 3]], forrester(top[[1, 3]]), probability)
-
-
-@pytest.mark.parametrize("warp", [Logarithm(-3.0, 1.0), Logarithm(60.0, -1.0), Squash(-1.0, 0.0, 1.0, 9.0, 0.1)])
-def test_a_warps_inverse_and_slope(warp):
-    y = np.array([-2.0, -0.5, 0.3, 4.0, 50.0])
-    np.testing.assert_allclose(warp.inverse(warp(y)), y)
-    np.testing.assert_allclose(np.exp(warp.log_slope(y)), finite_differences(warp, y).diagonal(), rtol=1e-5)
-
-
-def test_the_quantiles_of_a_mixture():
-    rng = np.random.default_rng(0)
-    means, deviations = 1e6 + rng.normal(size=(5, 7)), np.exp(2 * rng.normal(size=(5, 7)))
-    for probability in (0.001, 0.5, 0.975):
-        values = WarpedMixture(means, deviations, Identity()).quantile(probability)
-        np.testing.assert_allclose(norm.cdf(values, means, deviations).mean(0), probability, rtol=1e-5)
 
 
 @pytest.mark.parametrize("top", [[0.5], [0.2, 0.8]])
