@@ -1,7 +1,8 @@
 """Put errors into a copy of the numerical packages, one at a time, and see whether their tests notice.
 
-cosmic-ray makes the mutants. Each is run against the numerical tests that execute its line, the quickest first. Whether
-a survivor changes behaviour at all is for a reader to judge, so each is printed with its line.
+cosmic-ray makes the mutants. Each is run against the tests that execute its line: those of its own package, and then the
+quickest of the others. Whether a survivor changes behaviour at all is for a reader to judge, so each is printed with its
+line. The files of constants are left out, since a tuning value has no right answer to test.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import tempfile
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import accumulate, islice
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -26,7 +28,7 @@ from cosmic_ray.mutating import mutate_code
 from coverage import CoverageData
 
 ROOT = Path(__file__).resolve().parents[1]
-PACKAGES = ("kriging", "kernels", "hierarchy", "models", "surrogate", "acquisition", "strategies")
+PACKAGES = ("_kriging", "_hierarchy", "kernels", "models", "_surrogate", "acquisition", "_strategies")
 OPERATORS = re.compile(
     r"core/(ReplaceBinaryOperator_(Add_Sub|Sub_Add|Mul_Div|Div_Mul|Pow_Mul)"
     r"|ReplaceComparisonOperator_(Lt_Gt|Gt_Lt|LtE_GtE|GtE_LtE|Eq_NotEq|NotEq_Eq)"
@@ -45,11 +47,29 @@ class Mutant:
     def applied_to(self, code: str) -> str:
         return mutate_code(code, plugins.get_operator(self.operator)(), self.occurrence)
 
+    def is_a_slip(self, tree: Path) -> bool:
+        """cosmic-ray also takes the star of `*rest` or of keyword-only arguments for a product."""
+        code = (tree / self.path).read_text(encoding="utf-8")
+        try:
+            mutated = ast.parse(self.applied_to(code))
+        except SyntaxError:
+            return False
+        return signatures(mutated) == signatures(ast.parse(code))
+
+
+def signatures(module: ast.Module) -> list[int]:
+    return [len(node.kwonlyargs) for node in ast.walk(module) if isinstance(node, ast.arguments)]
+
+
+def tests_folder(package: str) -> str:
+    return f"tests/{package.lstrip('_')}/"
+
 
 def all_mutants(tree: Path, packages: list[str]) -> list[Mutant]:
     operators = {name: plugins.get_operator(name)() for name in plugins.operator_names() if OPERATORS.fullmatch(name)}
+    paths = sorted(path for package in packages for path in (tree / "mfbo" / package).rglob("*.py"))
     mutants = []
-    for path in sorted(path for package in packages for path in (tree / "mfbo" / package).rglob("*.py")):
+    for path in (path for path in paths if not path.stem.endswith("constants")):
         nodes = list(ast_nodes(get_ast(path.read_text(encoding="utf-8"))))
         for name, operator in sorted(operators.items()):
             lines = [start[0] for node in nodes for start, _ in operator.mutation_positions(node)]
@@ -58,7 +78,7 @@ def all_mutants(tree: Path, packages: list[str]) -> list[Mutant]:
 
 
 def copy_project(source: Path, target: Path) -> Path:
-    for name in ("mfbo", "tests"):
+    for name in ("mfbo", "tests", "tools"):
         shutil.copytree(source / name, target / name, ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copy(source / "pyproject.toml", target)
     return target
@@ -74,7 +94,9 @@ class Baseline:
 
     def __init__(self, tree: Path, packages: list[str], workers: int) -> None:
         options = ["--cov=mfbo", "--cov-context=test", "--cov-report=", "--junitxml=times.xml", f"-n{workers}"]
-        done = pytest(tree, *options, "--dist=worksteal", *(f"tests/{package}" for package in packages))
+        done = pytest(
+            tree, *options, "--dist=worksteal", *map(tests_folder, packages), "tests/test_released_pickles.py"
+        )
         if done.returncode:
             sys.exit(f"The tests fail without any mutant:\n{done.stdout[-3000:]}")
         self._tree = tree
@@ -83,8 +105,8 @@ class Baseline:
             for case in ElementTree.parse(tree / "times.xml").iter("testcase")
         }
 
-    def tests_of(self, mutant: Mutant) -> list[str]:
-        """For a line that runs on import, such as a constant, all the tests that use its file."""
+    def tests_of(self, mutant: Mutant, seconds: float) -> list[str]:
+        """Of other packages' tests, only as many as take these seconds. A line that runs on import has its file's."""
         path, data = self._tree / mutant.path, CoverageData(str(self._tree / ".coverage"))
         data.read()
         contexts = data.contexts_by_lineno(str(path.resolve()))
@@ -92,12 +114,19 @@ class Baseline:
         statements = [each for body in bodies for top in body for each in ast.walk(top) if isinstance(each, ast.stmt)]
         around = [each.lineno for each in statements if each.lineno <= mutant.line <= (each.end_lineno or 0)]
         lines = range(max(around), mutant.line + 1) if around else contexts
-        tests = {context.rpartition("|")[0] for line in lines for context in contexts.get(line, ())}
-        return sorted(tests & set(self.seconds), key=lambda test: (self.seconds[test], test))
+        phases = {context.rpartition("|")[::2] for line in lines for context in contexts.get(line, ())}
+        # A shared fixture runs for the first test that needs it, and may serve any other of that file.
+        files = {test.partition("::")[0] for test, phase in phases if phase == "setup"}
+        tests = [test for test in self.seconds if (test, "run") in phases or test.partition("::")[0] in files]
+        tests.sort(key=lambda test: (self.seconds[test], test))
+        own = [test for test in tests if test.startswith(tests_folder(Path(mutant.path).parts[1]))]
+        others = [test for test in tests if test not in own]
+        totals = accumulate(self.seconds[test] for test in others)
+        return own + [test for test, total in zip(others, totals, strict=True) if total <= seconds]
 
 
-def verdict_on(mutant: Mutant, tree: Path, baseline: Baseline) -> str:
-    if not (tests := baseline.tests_of(mutant)):
+def verdict_on(mutant: Mutant, tree: Path, baseline: Baseline, seconds: float) -> str:
+    if not (tests := baseline.tests_of(mutant, seconds)):
         return "not run by any test"
     with tempfile.TemporaryDirectory() as folder:
         own = copy_project(tree, Path(folder))
@@ -121,17 +150,19 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--packages", nargs="+", choices=PACKAGES, default=PACKAGES, help="to mutate, and to test")
+    parser.add_argument("--seconds", type=float, default=60, help="of other packages' tests, for each mutant")
     parser.add_argument("--only", type=json.loads, help="the places in the sample to try again, such as [3,17]")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         tree = copy_project(ROOT, Path(folder))
         mutants = all_mutants(tree, arguments.packages)
-        sample = dict(enumerate(random.Random(arguments.seed).sample(mutants, arguments.count)))
+        random.Random(arguments.seed).shuffle(mutants)
+        sample = dict(enumerate(islice((each for each in mutants if each.is_a_slip(tree)), arguments.count)))
         sample = {place: sample[place] for place in arguments.only or sample}
         print(f"{len(sample)} of {len(mutants):,} mutants. Finding the tests of each line.", flush=True)
         baseline, verdicts = Baseline(tree, arguments.packages, arguments.workers), Counter()
         with ThreadPoolExecutor(arguments.workers) as pool:
-            found = pool.map(lambda mutant: verdict_on(mutant, tree, baseline), sample.values())
+            found = pool.map(lambda mutant: verdict_on(mutant, tree, baseline, arguments.seconds), sample.values())
             for (place, mutant), verdict in zip(sample.items(), found, strict=True):
                 verdicts[verdict] += 1
                 print(f"{place:3} {verdict}: {mutant.path}:{mutant.line}", flush=True)
