@@ -5,7 +5,8 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
-markdown_extensions: [tables, pymdownx.superfences]
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight: {line_spans: line}]
+not_in_nav: mfbo/  # the modules that pages link to
 validation:
   anchors: warn
   omitted_files: warn

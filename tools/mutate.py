@@ -1,8 +1,8 @@
 """Put errors into a copy of the numerical packages, one at a time, and see whether their tests notice.
 
-cosmic-ray makes the mutants. Each is run against the tests that execute its line: those of its own package, and then the
-quickest of the others. Whether a survivor changes behaviour at all is for a reader to judge, so each is printed with its
-line. The files of constants are left out, since a tuning value has no right answer to test.
+cosmic-ray makes the mutants. Each is run against the tests that execute its line: those of its own package, and then
+the quickest of the others. Whether a survivor changes behaviour at all is for a reader to judge, so each is printed
+with its line. The files of constants are left out, since a tuning value has no right answer to test.
 """
 
 import argparse

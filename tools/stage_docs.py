@@ -1,5 +1,6 @@
 """Lay out the sources of the documentation site: the pages, the tutorials with their output, and the reference."""
 
+import ast
 import contextlib
 import importlib
 import io
@@ -15,6 +16,7 @@ import matplotlib.pyplot as plt
 ROOT = Path(__file__).resolve().parents[1]
 STAGE = ROOT / "build" / "docs"
 PACKAGES = ["", ".models", ".acquisition", ".kernels", ".designs", ".problems", ".plots", ".tables", ".ax"]
+CODE_LINK = re.compile(r"\[`([\w.]+)`\]\(\.\./(mfbo/[\w/]+)\.py\)")
 
 
 def tutorial_page(path: Path) -> str:
@@ -43,6 +45,19 @@ def reference_page(package: str) -> str:
     return "\n\n".join([f"# {package}", *(f"::: {package}.{name}" for name in names)])
 
 
+def source_link(link: re.Match[str]) -> str:
+    """Give the module that a page links to a page of its own, and lead to the line of the definition."""
+    name, module = link.groups()
+    code = (ROOT / f"{module}.py").read_text(encoding="utf-8")
+    page = STAGE / f"{module}.md"
+    page.parent.mkdir(parents=True, exist_ok=True)
+    page.write_text(f'# `{module}.py`\n\n````python linenums="1"\n{code}````\n', encoding="utf-8")
+    node = ast.parse(code)
+    for part in name.split("."):
+        node = next(each for each in node.body if getattr(each, "name", None) == part)
+    return f"[`{name}`](../{module}.md#line-0-{node.lineno})"
+
+
 def main() -> None:
     plt.switch_backend("agg")
     sys.path.insert(0, str(ROOT / "tutorials"))
@@ -52,7 +67,8 @@ def main() -> None:
     for name in ("README.md", "CHANGELOG.md"):
         shutil.copy(ROOT / name, STAGE)
     for page in STAGE.rglob("*.md"):  # links to a tutorial lead to its page
-        page.write_text(re.sub(r"(\d_\w+)\.py\)", r"\1.md)", page.read_text(encoding="utf-8")), encoding="utf-8")
+        text = re.sub(r"(\d_\w+)\.py\)", r"\1.md)", page.read_text(encoding="utf-8"))
+        page.write_text(CODE_LINK.sub(source_link, text), encoding="utf-8")
     (STAGE / "reference").mkdir()
     for package in PACKAGES:
         (STAGE / "reference" / f"mfbo{package}.md").write_text(reference_page(f"mfbo{package}"), encoding="utf-8")
