@@ -187,3 +187,9 @@ def test_the_slopes_of_a_non_linear_link_are_those_of_its_mean():
 
     expected = finite_differences(mean, top.level.lower, 1e-3).diagonal()
     np.testing.assert_allclose(top.link_slopes(), expected, rtol=1e-3)
+
+
+def test_only_a_polynomial_of_at_least_its_degree_spans_another():
+    linear, users = Regressors(1, 2, 1), Regressors(1, 1, function=torch.exp)
+    pairs = [(linear, ONE), (linear, linear), (ONE, linear), (users, ONE), (linear, users)]
+    assert [first.spans(second) for first, second in pairs] == [True, True, False, False, False]

@@ -7,6 +7,7 @@ import pytest
 
 import mfbo
 from mfbo._hierarchy import constants, sparse
+from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.level_fit import Form, fit_level
 from mfbo._hierarchy.observations import Observations
 from mfbo._hierarchy.warps import Identity, Logarithm
@@ -93,3 +94,10 @@ def test_a_design_that_is_repeated_becomes_its_mean_with_that_means_variance(war
     np.testing.assert_allclose(found.solved.level.data.noise, (learnt + 0.005) / 50, rtol=1e-6)
     np.testing.assert_allclose(found.solved.level.data.y, z.reshape(8, 50).mean(1), atol=0.002)
     assert found.solved.noise == 0
+
+
+@pytest.mark.parametrize(("rows", "kept"), [(300, 300), (301, 120)])
+def test_only_past_the_limit_the_lowest_level_is_replaced_and_keeps_the_designs_above(rows, kept):
+    x = np.linspace(0, 1, rows)
+    lowest, top = fit_hierarchy(observations((x, np.sin(9 * x)), (x[::20], np.sin(9 * x[::20]) + x[::20])), specs_of(2))
+    assert (len(lowest.rows), len(top.rows), np.isin(x[::20], lowest.rows.x).all()) == (kept, len(x[::20]), True)

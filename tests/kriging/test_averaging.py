@@ -186,3 +186,10 @@ def test_sums_of_kernels_have_the_right_gradient_and_one_formula(link):
     covariance, matrix = family.at(point[:-1]), family.matrix(u, point[:-1])[0]
     np.testing.assert_allclose(covariance.between(torch.tensor(u), torch.tensor(u)), matrix, atol=1e-12)
     np.testing.assert_allclose(covariance.diagonal(torch.tensor(u)), matrix.diagonal())
+
+
+def test_a_draw_whose_covariance_is_singular_has_no_weight(problem):
+    system, best, *_ = problem
+    (mode,) = modes_of(system, [best])
+    draw, regression = mode.weigh(np.zeros(2), R=np.ones((ROWS, ROWS)))
+    assert (draw.log_weight, regression) == (-np.inf, None)
