@@ -13,7 +13,7 @@ from mfbo._surrogate.constants import FAR, FEWEST_USUAL, MOST_LOWEST, STRAY_GAP,
 from mfbo._surrogate.inputs import Inputs, find_inputs
 from mfbo.designs._box import Box
 from mfbo.designs._variables import Categorical, Real
-from mfbo.models._checks import MAX_ROWS
+from mfbo.models._constants import MAX_ROWS
 from mfbo.tables._columns import Table, as_number, as_table
 from mfbo.tables._roles import near_twins
 

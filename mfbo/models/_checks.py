@@ -7,7 +7,7 @@ from botorch.exceptions import InputDataError
 from torch import Tensor
 
 from mfbo.kernels._levels import sorted_levels
-from mfbo.models._constants import MAX_ROWS, PLAUSIBLE_LEVELS
+from mfbo.models._constants import PLAUSIBLE_LEVELS
 
 
 def _not_a_tensor(name: str, values: object) -> str:
@@ -27,7 +27,7 @@ def is_column(index: object, width: int) -> bool:
     return isinstance(index, int | np.integer) and -width <= int(index) < width
 
 
-def check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None, max_rows: int = MAX_ROWS) -> None:
+def check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None, max_rows: int) -> None:
     """Raise an error that names the argument, the row and the remedy."""
     columns = {"train_Y": train_Y} | ({} if train_Yvar is None else {"train_Yvar": train_Yvar})
     arguments = {"train_X": train_X, **columns}

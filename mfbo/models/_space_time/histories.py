@@ -13,7 +13,7 @@ from torch import Tensor
 from mfbo._hierarchy.observations import Observations
 from mfbo._kriging.correlations import Array
 from mfbo.kernels._space_time import CONVERGED
-from mfbo.models._checks import MAX_ROWS
+from mfbo.models._constants import MAX_ROWS
 from mfbo.models._space_time import constants
 
 

@@ -17,7 +17,8 @@ from mfbo._kriging.process import Process, Rescaled
 from mfbo._kriging.threads import threads_for
 from mfbo.kernels._space_time import CONVERGED, check_times
 from mfbo.models._base import MultiFidelityGP
-from mfbo.models._checks import MAX_ROWS, check_tensor
+from mfbo.models._checks import check_tensor
+from mfbo.models._constants import MAX_ROWS
 from mfbo.models._options import correlations, number, one_of
 from mfbo.models._space_time import constants, planner
 from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution, StateValues
