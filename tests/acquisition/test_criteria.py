@@ -173,7 +173,7 @@ def test_top_level_improvement_slopes_down_away_from_the_top(levels, fidelities,
 
 
 def test_which_runs_each_criterion_asks_for():
-    x, pending = tensor([-0.0], [0.1], [0.7], [0.9], [0.5]), at([0.0, 0.9], [0, 1])
+    x, pending = tensor([-0.0], [0.1], [0.7], [0.9], [0.5]), at([-0.0, 0.9], [0, 1])
     allowed = {name: kind(MODEL, X_pending=pending)._allowed(x).int().tolist() for name, kind in CRITERIA.items()}
     assert allowed["ei"] == [[0, 1], [0, 0], [0, 1], [0, 0], [0, 1]]
     assert allowed["cost-weighted"] == [[0, 1], [0, 0], [0, 1], [0, 0], [1, 1]]
@@ -185,6 +185,36 @@ def test_step_or_stop_continues_a_partly_run_design_that_no_search_would_hit():
     X, values = propose(criterion, bounds=tensor([0], [1]), seed=0)
     assert (X.tolist(), values.exp().item()) == ([[0.9, 1.0]], pytest.approx(ei(1.8, 0.5, 0.8) / 2))
     assert (criterion(at([0.9, 0.91, 0.4], [0, 1, 1])[:, None]) < FORBIDDEN / 2).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "objectives"),
+    [(LogTopLevelEI, 1), (LogCostWeightedEI, 1), (LogScreeningIndex, 1), (LogTopLevelEI, 2), (LogScreeningIndex, 2)],
+)
+def test_an_unused_level_an_ignored_input_and_batches_change_no_value(kind, objectives):
+    """So what holds for two levels, one input and single runs holds in general."""
+
+    def build(levels, ignored):
+        def widened(X):
+            return torch.cat([X[..., :1], *[1 - X[..., :1]] * ignored, X[..., 1:]], dim=-1)
+
+        models = [MODEL, KnownModel(lambda x, level: level - x**2)]
+        limited = KnownModel(lambda x, level: x * level, std=0.2, noises=[0.1, 0.01])
+        costs = GenericDeterministicModel(lambda X: (1 + X[..., :1]) * (1 + 9 * X[..., -1:]))
+        criterion = kind(
+            models if objectives > 1 else MODEL,
+            **{} if kind is LogTopLevelEI else {"costs": costs},
+            levels=levels,
+            constraints=[(limited, 0.3, 0.8)],
+            X_observed=widened(RUNS),
+            X_pending=widened(at([0.55] if kind is LogTopLevelEI else [0.55, 0.2, 0.85, 0.0], 1)),
+        ).with_failure_risk(lambda x: -x[..., :1] * (1 + tensor(*levels)), least_chance=0.1)
+        return lambda X: criterion(widened(X))
+
+    X = at([0.3, 0.5, 0.6, 0.65, 0.75, 0.45], 1 if kind is LogTopLevelEI else [0, 1, 0, 0, 1, 1])
+    plain = build([0, 1], 0)
+    together = build([0, 0.25, 0.5, 1], 2)(X.view(3, 2, 1, 2)).flatten()
+    assert together.tolist() == pytest.approx([plain(run[None, None]).item() for run in X])
 
 
 def test_the_fidelity_may_be_any_column():

@@ -9,7 +9,7 @@ import mfbo
 from mfbo.acquisition import LogScreeningIndex, LogStepOrStop, propose
 from mfbo.acquisition import _constants as constants
 from mfbo.acquisition._base import Criterion
-from mfbo.acquisition._search import Region, _evolve, best_run
+from mfbo.acquisition._search import Region, _evolve, _linear_constraints, best_run
 from mfbo.designs._box import Box
 from tests.acquisition.known import KnownModel, tensor
 from tests.helpers import at
@@ -106,6 +106,29 @@ def test_the_reals_adapt_to_the_rounded_integers():
     assert best.design.tolist() == pytest.approx([whole, whole, 0, 1], abs=1e-5)
 
 
+def test_a_gradient_search_leaves_the_categories_alone():
+    """Between the categories lies a higher peak, at another value of the real."""
+    box = Box([(0, 1), mfbo.Categorical(["a", "b"])])
+
+    def tilted(u):
+        return -((u[..., 0] - 0.2 - 0.6 * u[..., 1]) ** 2) - (u[..., 1] - 0.7) ** 2 - u[..., 2]
+
+    best = search(Formula([tilted, tilted], np.zeros((1, 3))), box, polish=True)
+    assert best.design.tolist() == pytest.approx([0.8, 1, 0], abs=1e-6)
+
+
+def test_known_designs_compete_only_within_the_bounds():
+    criterion = LogStepOrStop(KnownModel(lambda x, level: x, runs=at([11.9, 12.5], 0)), [99, 1])
+    assert propose(criterion, bounds=tensor([10], [12]), seed=0)[0].tolist() == [[11.9, 1]]
+
+
+def test_linear_constraints_reach_botorch_as_they_are():
+    rows = LinearConstraint([[1, 2], [1, -1]], [0.5, 0.25], [1.5, 0.25])
+    inequalities, equalities = _linear_constraints(Box([(0, 1)] * 2, rows))
+    lines = [np.r_[row, rhs] / abs(row[0].item()) for _, row, rhs in inequalities + equalities]
+    np.testing.assert_allclose(lines, [[1, 2, 0.5], [-1, -2, -1.5], [1, -1, 0.25]], atol=1e-7)
+
+
 def test_a_space_of_categories_alone():
     best = search(bowl(0, 1, 0), Box([mfbo.Categorical(["a", "b", "c"])]), polish=True)
     assert best.design.tolist() == [0, 1, 0]
@@ -116,6 +139,8 @@ def test_a_space_of_categories_alone():
     [
         (LinearConstraint([[1, 1]], ub=1), False, [0.5, 0.5], 0.01),
         (LinearConstraint([[1, 1]], ub=1), True, [0.5, 0.5], 1e-6),
+        (LinearConstraint([[1, -1]], lb=0.2), True, [0.9, 0.7], 1e-6),
+        (LinearConstraint([[1, -1]], ub=-0.2), True, [0.7, 0.9], 1e-6),
         (LinearConstraint([[1, 1]], 1.8, 1.9), True, [0.9, 0.9], 1e-6),
         (LinearConstraint([[1, -1]], 0.2, 0.2), False, [0.9, 0.7], 1e-6),
         (NonlinearConstraint(lambda x: x[0] ** 2 + x[1] ** 2, 0, 0.5), True, [0.5, 0.5], 0.01),
