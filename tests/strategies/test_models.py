@@ -101,6 +101,19 @@ def test_models_are_remembered_until_their_runs_change_and_the_fallback_is_ar1()
     assert all(isinstance(fallback.output(state, [0, 1], 0)[0], RecursiveAR1GP) for _ in range(2))
 
 
+def test_a_search_reads_histories_only_if_the_space_time_model_is_asked_for():
+    entries = [
+        run(x, k, x + 2.0**-t, curves=[(x + 2.0 ** -np.arange(1, t + 1)).tolist()])
+        for k, t in ((0, 3), (1, 6))
+        for x in X[k :: 1 + k]
+    ]
+    for model, last_values in (("auto", True), ("space-time", False)):
+        state, models = state_of(entries, checkpoints=[3, 6], model=model), Models()
+        fitted, warp = models.output(state, [0, 1], 0)
+        assert (fitted is models.hierarchy(state, [0, 1])) == last_values
+        assert moments(fitted, at([0.5], 6))[0][0] == pytest.approx(warp(0.5 + 2.0**-6), abs=0.02)
+
+
 def test_a_level_that_does_not_report_an_output_shows_nothing_of_it():
     inner, runs_at = KnownModel(lambda x, level: x + level, noises=[0, 0, 0]), at([0.1, 0.2, 0.3], [0, 1, 2])
     mean, covariance = moments(PartialModel(inner, [0, 2]), runs_at)
