@@ -10,6 +10,7 @@ from scipy.special import gamma, kv, logsumexp, softmax
 from scipy.stats import norm
 
 from mfbo._hierarchy.kernels import automatic_family
+from mfbo._kriging import constants
 from mfbo._kriging.averaging import covering_factor, modes_of, sample, variance_inflation
 from mfbo._kriging.correlations import MATERN52, MATERN92
 from mfbo._kriging.families import Stationary
@@ -18,7 +19,7 @@ from mfbo._kriging.regression import Prior
 from mfbo._kriging.selection import Selection
 from tests.helpers import correlation, finite_differences
 
-FAMILY, ROWS = Stationary(MATERN52, 2), 8
+FAMILY = Stationary(MATERN52, 2)
 AXIS = np.linspace(-4, 3, 36)
 GRID = np.array(np.meshgrid(AXIS, AXIS)).reshape(2, -1).T
 
@@ -35,34 +36,39 @@ def dense(u, y, probes, theta):
     )
     information, mean = inverse.sum(), (inverse @ y).sum() / inverse.sum()
     squares = (y - mean) @ inverse @ (y - mean)
-    density = np.linalg.slogdet(inverse)[1] / 2 - np.log(information) / 2 - (ROWS - 1) / 2 * np.log(squares)
+    density = np.linalg.slogdet(inverse)[1] / 2 - np.log(information) / 2 - (len(y) - 1) / 2 * np.log(squares)
     share = 1 - (cross @ inverse * cross).sum(1) + (1 - (cross @ inverse).sum(1)) ** 2 / information
     return (
         density - FAMILY.penalty(theta)[0],
         mean + cross @ inverse @ (y - mean),
-        share.clip(1e-12) * squares / (ROWS - 3),
+        share.clip(1e-12) * squares / (len(y) - 3),
     )
 
 
-@pytest.fixture(scope="module", params=range(3))
-def problem(request):
-    rng = np.random.default_rng(request.param)
-    u, probes = rng.random((ROWS, 2)) - 0.5, rng.random((40, 2)) - 0.5
-    y = np.linalg.cholesky(correlation("matern52", u, u, [0.4, 0.8])) @ rng.normal(size=ROWS)
+def problem_of(rows, seed):
+    rng = np.random.default_rng(seed)
+    u, probes = rng.random((rows, 2)) - 0.5, rng.random((40, 2)) - 0.5
+    y = np.linalg.cholesky(correlation("matern52", u, u, [0.4, 0.8])) @ rng.normal(size=rows)
     system = system_of(u, y)
     best = Selection([FAMILY], "none", "restricted", 1e-6).fit(system)[0]
     densities, means, variances = map(np.array, zip(*(dense(u, y, probes, theta) for theta in GRID), strict=True))
     return system, best, probes, densities, means, variances
 
 
-def test_draws_have_the_posteriors_moments(problem):
+@pytest.fixture(scope="module", params=range(3))
+def problem(request):
+    """With enough rows for one clear peak. With fewer, white noise is a rival that no Gaussian around it reaches."""
+    return problem_of(16, request.param)
+
+
+def test_draws_are_spread_as_the_posterior_is(problem):
     system, best, _, densities, _, _ = problem
-    weights = np.exp(densities - logsumexp(densities))
-    mean = weights @ GRID
-    deviation = np.sqrt(weights @ (GRID - mean) ** 2)
+    weights = softmax(densities).reshape(len(AXIS), len(AXIS))
     draws = np.array([hyper.theta for hyper in sample(modes_of(system, [best]), 256, 8)])
-    assert (np.abs(draws.mean(0) - mean) < 0.25 * deviation).all()  # four standard errors
-    np.testing.assert_allclose(draws.std(0), deviation, rtol=0.2)
+    for k in range(2):
+        uniform = np.interp(draws[:, k], AXIS + 0.1, weights.sum(k).cumsum())  # each node stands for a cell of 0.2
+        # Four standard errors of the mean and the standard deviation of 256 uniform numbers.
+        assert (uniform.mean(), uniform.std()) == (pytest.approx(0.5, abs=0.072), pytest.approx(12**-0.5, abs=0.033))
 
 
 def test_the_evidence_is_the_integral_over_the_ranges(problem):
@@ -73,8 +79,9 @@ def test_the_evidence_is_the_integral_over_the_ranges(problem):
     assert mode.evidence + system.profile(best, "restricted", 0).loss == pytest.approx(over_peak, abs=0.3)
 
 
-def test_the_inflated_interval_holds_95_percent_of_the_average(problem):
-    system, best, probes, densities, means, variances = problem
+@pytest.mark.parametrize("seed", range(3))
+def test_the_inflated_interval_holds_95_percent_of_the_average(seed):
+    system, best, probes, densities, means, variances = problem_of(8, seed)
     weights, (_, centre, own) = np.exp(densities - logsumexp(densities)), dense(system.u, system.y, probes, best.theta)
 
     def held(factor):
@@ -83,7 +90,7 @@ def test_the_inflated_interval_holds_95_percent_of_the_average(problem):
 
     found = variance_inflation(system, best, modes_of(system, [best]), probes, np.ones((40, 1)), 256)
     assert held(1.0) < 0.93  # so that leaving the average out would fail
-    assert held(found) == pytest.approx(0.95, abs=0.015)
+    assert abs(held(found) - 0.95) < (0.95 - held(1.0)) / 5  # it makes up four fifths of the shortfall or more
 
 
 def noisy_problem(known):
@@ -111,7 +118,8 @@ def log_posterior(system, family, log_lengthscale, log_noise):
 
 
 @pytest.mark.parametrize("known", [0.0, 0.01])
-def test_a_noisy_mode_is_laplaces_approximation_and_weighs_by_the_true_posterior(known):
+def test_a_noisy_mode_is_laplaces_approximation_and_weighs_by_the_true_posterior(known, monkeypatch):
+    monkeypatch.setattr(constants, "CURVATURE_STEP", 1e-4)
     system, best = noisy_problem(known)
     (mode,) = modes_of(system, [best])
 
@@ -122,14 +130,18 @@ def test_a_noisy_mode_is_laplaces_approximation_and_weighs_by_the_true_posterior
     def density(offset):
         return log_posterior(system, best.family, *point(offset))
 
-    # In the offsets, the posterior is standard normal near its peak.
-    steps = 0.1 * np.eye(2)
+    # In the offsets, the posterior has its peak at zero, and unit curvature at the fit, which lacked the noise's prior.
+    steps, root = 0.1 * np.eye(2), np.transpose([point(h) - point([0, 0]) for h in np.eye(2)])
+    fit = np.linalg.solve(root, [best.theta[0], np.log(best.noise)] - point([0, 0]))
     slopes = [(density(h) - density(-h)) / 0.2 for h in steps]
-    curvature = [[density(a + b) - density(a - b) - density(b - a) + density(-a - b) for a in steps] for b in steps]
+    curvature = [
+        [density(fit + a + b) - density(fit + a - b) - density(fit - a + b) + density(fit - a - b) for a in steps]
+        for b in steps
+    ]
     np.testing.assert_allclose(slopes, 0, atol=0.03)
-    np.testing.assert_allclose(np.array(curvature) / 0.04, -np.eye(2), atol=0.25)  # the mode's own steps are one-sided
+    np.testing.assert_allclose(np.array(curvature) / 0.04, -np.eye(2), atol=0.03)
 
-    volume = abs(np.linalg.det([point(h) - point([0, 0]) for h in np.eye(2)])) / (1.5 * 3)  # over the prior's
+    volume = abs(np.linalg.det(root)) / (1.5 * 3)  # over the prior's
     assert mode.evidence == pytest.approx(density([0, 0]) + np.log(volume), abs=0.02)
     offset = np.array([0.5, -0.3])
     # Without a closed form, a draw takes only two steps towards its best variance.
@@ -191,5 +203,5 @@ def test_sums_of_kernels_have_the_right_gradient_and_one_formula(link):
 def test_a_draw_whose_covariance_is_singular_has_no_weight(problem):
     system, best, *_ = problem
     (mode,) = modes_of(system, [best])
-    draw, regression = mode.weigh(np.zeros(2), R=np.ones((ROWS, ROWS)))
+    draw, regression = mode.weigh(np.zeros(2), R=np.ones((16, 16)))
     assert (draw.log_weight, regression) == (-np.inf, None)

@@ -37,7 +37,25 @@ def lengthscale_of(classifier):
 
 def test_the_probabilities_are_near_the_exact_ones(classifier):
     found = classifier.log_probability(torch.tensor(PROBES)).exp()
-    np.testing.assert_allclose(found, exact(lengthscale_of(classifier))[1], atol=0.03)
+    # A Gaussian cannot follow the skew of this posterior, which costs a few percent. The next test is the sharp one.
+    np.testing.assert_allclose(found, exact(lengthscale_of(classifier))[1], atol=0.05)
+
+
+def test_each_site_matches_the_moments_that_the_true_likelihood_gives(classifier):
+    """That is the fixed point which defines EP."""
+    x, signs = classifier._u, classifier._signs
+    K = 100 * (1 + correlation("matern52", x, x, lengthscale_of(classifier)))
+    latent = np.linspace(-100, 100, 20_001)
+
+    def marginal(run, sites):
+        covariance = np.linalg.inv(np.linalg.inv(K) + np.diag(sites * classifier._site_precisions))
+        return covariance[run] @ (sites * classifier._site_shifts), covariance[run, run] ** 0.5
+
+    for run in range(6):
+        weights = norm.pdf(latent, *marginal(run, np.arange(6) != run)) * norm.cdf(signs[run] * latent)
+        mean = np.average(latent, weights=weights)
+        std = np.average((latent - mean) ** 2, weights=weights) ** 0.5
+        assert marginal(run, np.ones(6)) == pytest.approx((mean, std), rel=0.005)
 
 
 def test_the_lengthscale_maximises_the_exact_posterior(classifier):
