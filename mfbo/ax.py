@@ -94,7 +94,7 @@ class _Node(ExternalGenerationNode):
             **options,
         )
         ledger = ledger_of(self._campaign)
-        state = ledger.snapshot().situation()
+        state = ledger.snapshot().search_state()
         initial_sizes = STRATEGIES[state.strategy.name].initial_sizes(state)
         ledger.append(lambda problem: self._rows(problem, experiment, data.df, initial_sizes), warn=False)
 

@@ -55,7 +55,7 @@ def correlation_with_top(state: SearchState, models: Models, level: int, output:
 
 
 @torch.no_grad()
-def worth_of(state: SearchState, models: Models, level: int) -> float | None:
+def level_worth(state: SearchState, models: Models, level: int) -> float | None:
     """How many times wider the top level's error bars would be without a level's runs, over the whole space.
 
     It is the root of the ratio of the mean posterior variances, at the same hyperparameters.

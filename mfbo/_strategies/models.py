@@ -67,7 +67,7 @@ def warped_tails(state: SearchState, output: int) -> tuple[int, ...]:
     return (-1,)  # only the bad values, so that a gain counts in full
 
 
-def recipe_of(state: SearchState, kind: str, levels: Sequence[int], output: int = 0) -> ModelSpec:
+def model_spec(state: SearchState, kind: str, levels: Sequence[int], output: int = 0) -> ModelSpec:
     """For an objective, which is maximised, or for a constrained output."""
     noise: list[Noise] = ["auto"] * len(levels)
     errors = [each.errors[output] for each in state.reporting(output, levels[-1:])]
@@ -114,13 +114,13 @@ class Models:
 
     def hierarchy(self, state: SearchState, levels: Sequence[int], output: int = 0) -> HierarchyModel:
         """The automatic model of the objective (0) or of a constrained output."""
-        recipe = recipe_of(state, "auto", levels, output)
+        spec = model_spec(state, "auto", levels, output)
         data = observations(state, levels, output)
 
         def fit() -> HierarchyModel:
-            return fit_for_search(data, recipe, self._stored_fits, [(output, level) for level in levels])
+            return fit_for_search(data, spec, self._stored_fits, [(output, level) for level in levels])
 
-        return self._remembered((recipe.choices, output, *levels), (data.x, data.s, data.y, data.noise), fit)
+        return self._remembered((spec.choices, output, *levels), (data.x, data.s, data.y, data.noise), fit)
 
     def _fit_output(self, state: SearchState, levels: Sequence[int], output: int, automatic: bool) -> tuple[Any, Any]:
         """The model of an output at levels that report it, and the warp of its values."""
@@ -134,11 +134,11 @@ class Models:
             offset = float(Y.mean())
             scale = std_of(data.y) or 1.0
             return fit_users_model(kind, X, (Y - offset) / scale, state.seed), lambda y: (y - offset) / scale
-        recipe = recipe_of(state, kind, levels, output)
+        spec = model_spec(state, kind, levels, output)
         if kind == "space-time":
-            fitted: Any = recipe.fit(data)
+            fitted: Any = spec.fit(data)
             return forecasts_of(fitted.model), fitted.warps[-1]
-        model = recipe.build(data)
+        model = spec.build(data)
         key = (output, *levels)
         if kind == "ar1" and key in self._state_dicts:  # levels without new runs are then not fitted again
             model.load_state_dict(self._state_dicts[key])

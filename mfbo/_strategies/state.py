@@ -28,7 +28,7 @@ Origin = Literal["initial", "chosen", "added"]
 
 
 @lru_cache(maxsize=1024)
-def money(amount: float) -> Fraction:
+def exact_cost(amount: float) -> Fraction:
     """A cost as the decimal that the user wrote, so that 0.1 + 0.2 fits a budget of 0.3."""
     return Fraction(repr(float(amount)))
 

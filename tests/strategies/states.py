@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 
 from mfbo._strategies import STRATEGIES
-from mfbo._strategies.state import Entry, SearchState, money
+from mfbo._strategies.state import Entry, SearchState, exact_cost
 from mfbo.designs._box import Box
 
 
@@ -38,7 +38,7 @@ def state_of(entries=(), strategy="auto", costs=(0.1, 1), budget=100, dim=1, **f
         "initial": None,
         "seed": 0,
     }
-    given = {"prices": list(map(money, costs)), "costs": list(costs), "budget": budget, "entries": list(entries)}
+    given = {"prices": list(map(exact_cost, costs)), "costs": list(costs), "budget": budget, "entries": list(entries)}
     return SearchState(strategy=STRATEGIES[strategy], **given, **defaults | fields)
 
 

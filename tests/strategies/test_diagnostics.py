@@ -11,9 +11,9 @@ from mfbo._strategies.diagnostics import (
     beside_top,
     correlation_with_top,
     expected_gain,
+    level_worth,
     looks_noisy,
     typical_value,
-    worth_of,
 )
 from mfbo._strategies.models import Models
 from mfbo.designs._pool import Pool
@@ -29,7 +29,7 @@ def result_of(functions, rows, **options):
         for x in POOL[own]:
             campaign.add(x, level, function(x[0]))
     result = campaign.result()
-    state = snapshot_of(result).situation()
+    state = snapshot_of(result).search_state()
     return result, state, Models().hierarchy(state, [0, 1])
 
 
@@ -89,8 +89,8 @@ def test_a_level_is_set_beside_the_top_by_its_runs_and_otherwise_by_its_predicti
 def test_worth_needs_a_cheap_level_with_runs_and_three_at_the_top():
     cheap, top = runs(POOL[::4, 0], 0, wave), runs(POOL[::20, 0], 2, wave)
     state, early = (state_of(entries, costs=(1, 2, 3)) for entries in (cheap + top, cheap + top[:2]))
-    assert [worth_of(state, Models(), level) is None for level in range(3)] == [False, True, True]
-    assert worth_of(early, Models(), 0) is None
+    assert [level_worth(state, Models(), level) is None for level in range(3)] == [False, True, True]
+    assert level_worth(early, Models(), 0) is None
 
 
 def test_the_typical_value_is_the_median_and_noise_is_noticed():

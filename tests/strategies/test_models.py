@@ -7,7 +7,7 @@ import pytest
 import torch
 from botorch.models import SingleTaskGP
 
-from mfbo._strategies.models import Models, fit_users_model, model_kind, observations, recipe_of, warped_tails
+from mfbo._strategies.models import Models, fit_users_model, model_kind, model_spec, observations, warped_tails
 from mfbo._strategies.partial import PartialModel
 from mfbo.acquisition import LogTopLevelEI
 from mfbo.acquisition._constants import FORBIDDEN
@@ -63,7 +63,7 @@ def test_which_tails_are_warped():
 )
 def test_a_noisy_top_level_learns_its_noise_unless_every_run_states_it(noisy, errors, top):
     entries = [run(0.5, 0, 1), *(run(0.5, 1, 1, errors=[error]) for error in errors)]
-    choices = recipe_of(state_of(entries, noisy=noisy), "auto", [0, 1]).choices
+    choices = model_spec(state_of(entries, noisy=noisy), "auto", [0, 1]).choices
     assert (list(choices.noise), choices.repeatable) == (["auto", top], not noisy)
 
 

@@ -60,8 +60,8 @@ class Asker:
         if snapshot.problem.lacks_rules:
             raise ValueError("This campaign has non-linear `input_constraints`. Give them to Campaign.load.")
         wanted = min(count - len(_queued(snapshot)), MAX_RUNS - len(snapshot.rows))
-        situation = replace(snapshot.situation(), precisions=self._precisions)
-        return plan(situation, wanted, lambda: self._models(snapshot.problem))
+        state = replace(snapshot.search_state(), precisions=self._precisions)
+        return plan(state, wanted, lambda: self._models(snapshot.problem))
 
 
 def _queued(snapshot: Snapshot) -> list[Row]:

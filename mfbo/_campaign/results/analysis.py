@@ -11,7 +11,7 @@ from botorch.models.transforms.input import ChainedInputTransform, InputTransfor
 from mfbo._campaign.state.snapshot import Snapshot
 from mfbo._hierarchy.observations import Observations
 from mfbo._strategies.diagnostics import levels_with_runs
-from mfbo._strategies.models import fit_users_model, model_kind, observations, recipe_of
+from mfbo._strategies.models import fit_users_model, model_kind, model_spec, observations
 from mfbo._surrogate.fitted import FittedRuns
 from mfbo._surrogate.inputs import Inputs
 from mfbo._surrogate.runs import Runs
@@ -24,20 +24,20 @@ from mfbo.models._spec import tensors
 
 def final_surrogate(snapshot: Snapshot, output: int = 0) -> Surrogate | None:
     """The search's model of an output, in the user's units. A `model=` function gives way to the default."""
-    situation, problem = snapshot.situation(), snapshot.problem
-    if not situation.reporting(output):
+    state, problem = snapshot.search_state(), snapshot.problem
+    if not state.reporting(output):
         return None
-    levels = levels_with_runs(situation, output)
-    kind = model_kind(situation, levels, output)
-    recipe = recipe_of(situation, "auto" if callable(kind) else kind, levels, output)
-    data = _as_given(snapshot, observations(situation, levels, output, curves=kind == "space-time"), output)
+    levels = levels_with_runs(state, output)
+    kind = model_kind(state, levels, output)
+    spec = model_spec(state, "auto" if callable(kind) else kind, levels, output)
+    data = _as_given(snapshot, observations(state, levels, output, curves=kind == "space-time"), output)
     if _minimised(snapshot, output):
-        recipe = replace(recipe, choices=replace(recipe.choices, tails=tuple(-tail for tail in recipe.choices.tails)))
+        spec = replace(spec, choices=replace(spec.choices, tails=tuple(-tail for tail in spec.choices.tails)))
     inputs = _inputs(problem.space, data.x)
     data = replace(data, x=inputs.box.encode(data.x[:, [name in inputs.variables for name in inputs.names]]))
     names = [problem.levels[level] for level in levels]
     runs = Runs(inputs, problem.outputs[output], names, levels, [[]] * len(levels), data)
-    return surrogate_of(FittedRuns.of(runs, recipe))
+    return surrogate_of(FittedRuns.of(runs, spec))
 
 
 def _minimised(snapshot: Snapshot, output: int) -> bool:
@@ -76,15 +76,15 @@ def _inputs(space: Box | Pool, designs: Array) -> Inputs:
 
 def final_model(snapshot: Snapshot, output: int = 0) -> Any:
     """A BoTorch model of an output, without a warp. A user's model function gets the data as they are, too."""
-    situation = snapshot.situation()
-    if not situation.reporting(output):
+    state = snapshot.search_state()
+    if not state.reporting(output):
         return None
-    levels = levels_with_runs(situation, output)
-    kind = model_kind(situation, levels, output)
-    data = _as_given(snapshot, observations(situation, levels, output, curves=kind == "space-time"), output)
+    levels = levels_with_runs(state, output)
+    kind = model_kind(state, levels, output)
+    data = _as_given(snapshot, observations(state, levels, output, curves=kind == "space-time"), output)
     if callable(kind):
-        return fit_users_model(kind, *tensors(data), situation.seed)
-    return recipe_of(situation, kind, levels, output).build(data, input_transform=_encoding(situation.space)).fit()
+        return fit_users_model(kind, *tensors(data), state.seed)
+    return model_spec(state, kind, levels, output).build(data, input_transform=_encoding(state.space)).fit()
 
 
 def _encoding(space: Box | Pool) -> InputTransform | None:

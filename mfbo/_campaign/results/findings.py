@@ -10,7 +10,7 @@ from mfbo._campaign.records import Run
 from mfbo._campaign.results.frames import columns_of, frame_of
 from mfbo._campaign.state.pareto import non_dominated, scores_of
 from mfbo._campaign.state.snapshot import Snapshot, dropped_note
-from mfbo._strategies.state import SearchState, money
+from mfbo._strategies.state import SearchState, exact_cost
 from mfbo.designs._variables import Array
 
 if TYPE_CHECKING:  # these import torch
@@ -53,7 +53,7 @@ class Findings:
         self._surrogates: dict[str, Surrogate | None] = {}
         problem = snapshot.problem
         self.history = [run for run in snapshot.runs if run.status != "pending"]
-        self.cost = float(sum(money(run.cost) for run in self.history))
+        self.cost = float(sum(exact_cost(run.cost) for run in self.history))
         self.maximize, self.interrupted = problem.objectives[0].maximize, False
         self.notes = [
             *(dropped_note(problem.levels[k]) for k in snapshot.notes["dropped"]),
@@ -105,7 +105,7 @@ class Findings:
 
     @cached_property
     def _situation(self) -> SearchState:
-        return replace(self._snapshot.situation(), noisy=self._noisy)
+        return replace(self._snapshot.search_state(), noisy=self._noisy)
 
     @cached_property
     def _models(self) -> "Models":
@@ -168,12 +168,16 @@ class Findings:
 
     @cached_property
     def levels(self) -> list[LevelReport]:
-        from mfbo._strategies.diagnostics import correlation_with_top, worth_of
+        from mfbo._strategies.diagnostics import correlation_with_top, level_worth
 
         state, problem, reports = (self._situation, self._models), self._snapshot.problem, []
         for level in range(len(problem.levels)):
             found = {each.name: correlation_with_top(*state, level, k) for k, each in enumerate(problem.objectives)}
-            figures = {"correlation": found[problem.objective], "worth": worth_of(*state, level), "correlations": found}
+            figures = {
+                "correlation": found[problem.objective],
+                "worth": level_worth(*state, level),
+                "correlations": found,
+            }
             reports.append(replace(level_report(self._snapshot, level), **figures))  # type: ignore[arg-type]
         return reports
 
@@ -246,7 +250,7 @@ def snapshot_of(result: Findings) -> Snapshot:
 def level_report(snapshot: Snapshot, level: int) -> LevelReport:
     """The parts of a level's report that need no model."""
     rows = [row for row in snapshot.rows if row.level == level and row.status != "pending"]
-    failed, cost = sum(row.status == "failed" for row in rows), float(sum(money(row.cost) for row in rows))
+    failed, cost = sum(row.status == "failed" for row in rows), float(sum(exact_cost(row.cost) for row in rows))
     return LevelReport(
         snapshot.problem.levels[level], len(rows), failed, cost, None, level in snapshot.notes["dropped"]
     )

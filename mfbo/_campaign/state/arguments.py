@@ -12,7 +12,7 @@ import numpy as np
 
 from mfbo._campaign.state.settings import FUNCTION, Objective, Policy, Problem, numbered_levels, plain_ends
 from mfbo._strategies import STRATEGIES
-from mfbo._strategies.state import MODELS, cost_of_result, money
+from mfbo._strategies.state import MODELS, cost_of_result, exact_cost
 from mfbo.designs._box import Box
 from mfbo.designs._pool import Pool, read_pool
 from mfbo.designs._samplers import SAMPLERS
@@ -201,7 +201,7 @@ def check_policy(
 
 
 def check_budget(problem: Problem, strategy: str, budget: Any) -> float:
-    least = cost_of_result(list(map(money, problem.costs)), problem.chained or STRATEGIES[strategy].climbs)
-    if money(positive("budget", budget)) < least:
+    least = cost_of_result(list(map(exact_cost, problem.costs)), problem.chained or STRATEGIES[strategy].climbs)
+    if exact_cost(positive("budget", budget)) < least:
         raise ValueError(f"`budget` is {budget}, below the {float(least):g} that one top-level result costs. Raise it.")
     return float(budget)

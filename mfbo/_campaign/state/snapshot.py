@@ -15,7 +15,7 @@ from mfbo._campaign.state.pareto import non_dominated, scores_of
 from mfbo._campaign.state.settings import FUNCTION, Policy, Problem
 from mfbo._strategies import STRATEGIES
 from mfbo._strategies.curves import with_divergence
-from mfbo._strategies.state import Entry, SearchState, money
+from mfbo._strategies.state import Entry, SearchState, exact_cost
 from mfbo.designs._pool import Pool
 from mfbo.designs._variables import Array
 
@@ -92,7 +92,7 @@ class Snapshot:
     @property
     def remaining(self) -> Fraction:
         """The budget that is neither spent nor held for pending runs."""
-        return money(self.policy.budget) - sum(money(row.cost) for row in self.rows)
+        return exact_cost(self.policy.budget) - sum(exact_cost(row.cost) for row in self.rows)
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -145,7 +145,7 @@ class Snapshot:
         """The exact design behind the features of each run, which decoding them could round."""
         return {u.tobytes(): row.x for u, row in zip(features_of(self.problem, self.rows), self.rows, strict=True)}
 
-    def situation(self) -> SearchState:
+    def search_state(self) -> SearchState:
         problem, policy = self.problem, self.policy
         runs = zip(self.rows, features_of(problem, self.rows), in_space(problem, self.rows), strict=True)
         entries = [self._entry(row, u, inside) for row, u, inside in runs if np.abs(u - 0.5).max() < FAR + 0.5]
@@ -155,7 +155,7 @@ class Snapshot:
             space=problem.space,
             strategy=STRATEGIES[policy.strategy],
             model=self.builder or ("auto" if policy.model == FUNCTION else policy.model),
-            prices=list(map(money, problem.costs)),
+            prices=list(map(exact_cost, problem.costs)),
             costs=[self._expected_cost(level) for level in range(len(problem.costs))],
             budget=policy.budget,
             remaining=self.remaining,
