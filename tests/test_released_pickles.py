@@ -20,7 +20,5 @@ STORED = {
 @pytest.mark.usefixtures("_unshifted")
 @pytest.mark.parametrize("name", STORED)
 def test_a_released_pickle_gives_its_numbers(name):
-    if name.startswith("0.1.0") and ("result" in name or name.endswith(("ei", "stop", "0 error"))):
-        pytest.xfail("0.2.0 could not load these")
     content, expected = STORED[name]
     np.testing.assert_allclose(numbers_of(pickle.loads(content)), expected, rtol=1e-5, atol=1e-7)

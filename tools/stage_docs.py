@@ -42,7 +42,8 @@ def tutorial_page(path: Path) -> str:
 
 def reference_page(package: str) -> str:
     names = importlib.import_module(package).__all__
-    return "\n\n".join([f"# {package}", *(f"::: {package}.{name}" for name in names)])
+    options = {"Result": "\n    options:\n      inherited_members: true"}  # most of it is defined on a private base
+    return "\n\n".join([f"# {package}", *(f"::: {package}.{name}{options.get(name, '')}" for name in names)])
 
 
 def source_link(link: re.Match[str]) -> str:
