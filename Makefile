@@ -10,8 +10,9 @@ RECENT := import sys; sys.version_info >= (3, 11) or sys.exit("mfbo needs Python
 demo: .venv/plot.stamp
 	$(BIN)/mfbo demo $(PROBLEM)
 
+# Three processes keep two cores busy, since many tests wait for a solver, Dask or Slurm.
 test: .venv/dev.stamp
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --quiet
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

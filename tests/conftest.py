@@ -1,12 +1,13 @@
 import contextlib
 import functools
+import gc
 import os
 import shlex
 import subprocess
 import sys
 import warnings
 
-# Before NumPy loads, and for the processes that tests start: the suite runs one process per core.
+# Before NumPy loads, and for the processes that tests start: the suite runs in several processes.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[name] = "1"
 os.environ["MPLBACKEND"] = "agg"
@@ -20,6 +21,10 @@ from tests.seeds import _unshifted, pytest_addoption, pytest_configure  # noqa: 
 
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all that torch, BoTorch and Ax have imported
 
 
 @pytest.fixture(autouse=True)

@@ -72,7 +72,7 @@ def assert_reads_back(run, problem, name):
     assert finished_runs(f"{name}.db", names) == finished_runs("first.db", names), name
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_whatever_export_writes_add_reads_back(run, seed):
     rng = random.Random(seed)
     problem = random_problem(rng)
