@@ -13,9 +13,13 @@ from typing import Any
 NEW_PATHS = {
     "mfbo.campaign.driver.RunsFailedError": "mfbo:RunsFailedError",
     "mfbo.campaign.errors.CampaignFileError": "mfbo:CampaignFileError",
+    "mfbo.campaign.errors.NotPendingError": "mfbo._campaign.errors:NotPendingError",
     "mfbo.campaign.errors.OtherProblemError": "mfbo._campaign.errors:OtherProblemError",
     "mfbo.campaign.errors.RunsFailedError": "mfbo:RunsFailedError",
+    "mfbo.campaign.execution.local.UnsendableError": "mfbo._campaign.execution.local:UnsendableError",
+    "mfbo.campaign.execution.workers.ExecutorLostError": "mfbo._campaign.execution.workers:ExecutorLostError",
     "mfbo.campaign.records.Amendment": "mfbo:Amendment",
+    "mfbo.campaign.records.Params": "mfbo._campaign.records:Params",
     "mfbo.campaign.records.Row": "mfbo._campaign.records:Row",
     "mfbo.campaign.records.Run": "mfbo:Run",
     "mfbo.campaign.records.Trial": "mfbo:Trial",
@@ -55,7 +59,7 @@ _READ_ONCE = {
     "mfbo.models._ar1.state": ["Fitted", "Frame"],
 }
 NEW_PATHS |= {f"{module}.{name}": "types:SimpleNamespace" for module, names in _READ_ONCE.items() for name in names}
-OLD_PACKAGES = ["mfbo.campaign", "mfbo.cli", "mfbo.kriging", "mfbo.strategies", "mfbo.surrogate"]
+OLD_PACKAGES = ["campaign", "campaign.execution", "cli", "kriging", "strategies", "surrogate"]
 
 
 def _look_up(module: str, name: str) -> Any:
@@ -65,7 +69,8 @@ def _look_up(module: str, name: str) -> Any:
 
 
 def register() -> None:
-    for name in {*OLD_PACKAGES, *(path.rpartition(".")[0] for path in NEW_PATHS)}:
+    modules = {path.rpartition(".")[0] for path in NEW_PATHS}
+    for name in modules | {f"mfbo.{package}" for package in OLD_PACKAGES}:
         stand_in = ModuleType(name)
         vars(stand_in)["__getattr__"] = partial(_look_up, name)
         sys.modules[name] = stand_in

@@ -1,11 +1,12 @@
 """One of each kind of object that users may have pickled, and the numbers that it must give again.
 
-With a release on the path, `python tests/pickled.py FILE` writes that release's fixture.
+With a release on the path, `python tests/pickled.py FILE [NAME ...]` writes that release's fixture.
 """
 
 import gzip
 import pickle
 import sys
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -76,6 +77,25 @@ def failure():
     raise AssertionError("The search did not fail.")
 
 
+def labelled_pool():
+    x = np.random.default_rng(0).random((20, 2))
+    return campaign(None, candidates={"id": [f"m{k}" for k in range(20)], "a": x[:, 0], "b": x[:, 1]}).result()
+
+
+def told_twice():
+    try:
+        campaign().tell(0, 1.0)
+    except ValueError as error:
+        return error
+    raise AssertionError("A second result was accepted.")
+
+
+def amendments():
+    found = campaign()
+    found.correct(0, 1.0)
+    return found.amendments()
+
+
 BUILDERS = {
     "ar1": ar1,
     "ar1 with a prior": lambda: ar1(
@@ -108,6 +128,9 @@ BUILDERS = {
     "trial": lambda: mfbo.Campaign([(0, 1)], [0.2, 1], 6, seed=0).ask()[0],
     "error": failure,
     "file error": lambda: mfbo.CampaignFileError("locked"),
+    "error of a second tell": told_twice,
+    "amendments": amendments,
+    "result on a pool with labels": labelled_pool,
     "fresh result": lambda: campaign().result(),
     "used result": lambda: used(campaign().result()),
     "result on a pool": lambda: used(campaign(None, candidates=np.random.default_rng(0).random((20, 2))).result()),
@@ -128,7 +151,7 @@ def numbers_of(thing):
         return thing.detach().double().numpy().ravel()
     if isinstance(thing, np.ndarray | float | int):
         return np.ravel(thing).astype(float)
-    if thing is None or isinstance(thing, str | dict | Exception):
+    if thing is None or isinstance(thing, str | dict | Exception | datetime):
         return np.zeros(0)
     return numbers_of(_parts_of(thing))
 
@@ -155,11 +178,11 @@ def _parts_of(thing):
     return list(vars(thing).values())
 
 
-def write_fixture(path):
+def write_fixture(path, names):
     stored = {}
-    for name, build in BUILDERS.items():
+    for name in names or BUILDERS:
         try:
-            thing = build()
+            thing = BUILDERS[name]()
             stored[name] = pickle.dumps(thing), numbers_of(thing).tolist()
         except (AttributeError, TypeError, ValueError, pickle.PicklingError) as error:
             print(f"mfbo {mfbo.__version__} cannot pickle this: {name} ({error})")
@@ -167,4 +190,4 @@ def write_fixture(path):
 
 
 if __name__ == "__main__":
-    write_fixture(Path(sys.argv[1]))
+    write_fixture(Path(sys.argv[1]), sys.argv[2:])
