@@ -58,7 +58,7 @@ EXTRAPOLATION_CERTAINTY = 0.95  # a prediction passes a warped extreme of the da
 
 # The sparse level.
 LARGEST_EXACT = 4000  # rows; an exact fit costs their cube
-INDUCING = 2000
+INDUCING = 2000  # points; more follow finer detail, and cost their square for every row
 CHUNK = 2000  # rows at a time, which bounds the memory
 UNSHARPENED = 0.05  # the share of the smoothing that is not undone, or the pseudo-observations would be wild
 

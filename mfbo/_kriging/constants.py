@@ -30,7 +30,7 @@ FAR_ABOVE_PRIOR = 1.5  # if that fit lies this far above the prior's centre, it 
 NEAR_PRIOR_SHIFTS = (-0.5, 0.2)  # so these around the centre are tried too
 WARM_SHIFTS = (0.0, -0.3)  # from an earlier fit; more rows resolve finer detail
 SINGULAR_SHIFTS = (0.0, -1.5, -3.0)  # in turn, until the covariance can be factorised
-START_NOISE = 0.01
+START_NOISE = 0.01  # the centre of the prior on the noise
 START_VARIANCE = 0.3  # only a level without a closed form uses it, and most of those are differences
 PROFILE_STEPS = 3  # alternations between the variance and rho, where they have no closed form
 
@@ -51,14 +51,14 @@ SEARCH_GAIN_PER_ROW = 0.05  # about what a search can gain on its start; a kerne
 THREADED_ROWS = 1500  # below this a thread pool costs more than it saves
 
 # L-BFGS-B.
-MOST_EVALUATIONS = 200
+MOST_EVALUATIONS = 200  # bounds the time of a search that creeps along a ridge
 STALLED_EVALUATIONS = 3  # a search ends once this many lie within the tolerance of the best
 LBFGS_OPTIONS = {"m": 20, "factr": 10.0, "maxls": 6}  # a long memory is cheap; the rule above ends the search
 
 # The average over hyperparameters.
 CURVATURE_STEP = 0.05  # of finite differences; it is long, since gradients carry rounding noise
 NEGLIGIBLE_LOSS = 10.0  # a fit that trails the best by more is left out
-PROPOSAL_STRETCH = 1.5  # over the k parameters: more would leave few draws with any weight, the more so for a large k
+PROPOSAL_STRETCH = 1.5  # proposals for an inflation are 1 + this / k times wider; more would leave few with any weight
 METROPOLIS_MEMORY = 0.75  # the share of its offset from the mode that a proposal keeps
 DRAW_PROFILE_STEPS = 2  # fewer than PROFILE_STEPS, as a draw starts from its mode's values
 LEAST_VARIANCE_CURVATURE = 0.5  # in the log variance: what one row gives
@@ -89,5 +89,5 @@ EP_ROUNDS = 3  # of fitting the lengthscales at fixed sites, each followed by
 EP_SWEEPS = 8  # updates of all sites at once,
 EP_DAMPING = 0.6  # which would oscillate undamped
 EP_STEP = 0.7  # how far a round may move a log lengthscale, since the sites hold only nearby
-EP_TOLERANCE = 0.05
-EP_EVALUATIONS = 6
+EP_TOLERANCE = 0.05  # a round's search is rough,
+EP_EVALUATIONS = 6  # since the next sweeps move its optimum

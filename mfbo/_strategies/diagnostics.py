@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mfbo._hierarchy.observations import std_of
+from mfbo._kriging.constants import TINY
 from mfbo._strategies import constants
 from mfbo._strategies.models import Models
 from mfbo._strategies.state import SearchState
@@ -73,7 +74,7 @@ def level_worth(state: SearchState, models: Models, level: int) -> float | None:
     def mean_variance(rows: Tensor) -> float:
         factor = torch.linalg.cholesky(prior[rows][:, rows] + noise[rows].diag())
         explained = torch.linalg.solve_triangular(factor, prior[rows, len(runs) :], upper=False)
-        return float((prior.diagonal()[len(runs) :] - explained.square().sum(0)).mean().clamp_min(1e-300))
+        return float((prior.diagonal()[len(runs) :] - explained.square().sum(0)).mean().clamp_min(TINY))
 
     rows = torch.arange(len(runs))
     return (mean_variance(rows[runs[:, -1] != state.fidelity(level)]) / mean_variance(rows)) ** 0.5

@@ -73,8 +73,8 @@ def model_spec(state: SearchState, kind: str, levels: Sequence[int], output: int
     errors = [each.errors[output] for each in state.reporting(output, levels[-1:])]
     if state.noisy and not (errors and all(errors)):
         noise[-1] = "learn"
-    options = Choices(warped_tails(state, output), LINKS, KERNELS, tuple(noise), repeatable=not state.noisy)
-    return ModelSpec(kind, [state.fidelity(level) for level in levels], options, state.distances)
+    choices = Choices(warped_tails(state, output), LINKS, KERNELS, tuple(noise), repeatable=not state.noisy)
+    return ModelSpec(kind, [state.fidelity(level) for level in levels], choices, state.distances)
 
 
 def fit_users_model(builder: Callable[..., Any], X: Tensor, Y: Tensor, seed: int) -> Model:
@@ -176,9 +176,8 @@ class Models:
         classifiers: dict[int, SuccessClassifier] = {}
         for level in sorted({each.level for each in state.with_status("failed")}):
             runs = [*state.with_status("done", range(level, state.top + 1)), *state.with_status("failed", [level])]
-            runs = list(
-                {each.u.tobytes(): each for each in runs}.values()
-            )  # one for each design, where a failure prevails
+            by_design = {each.u.tobytes(): each for each in runs}  # a failure prevails, as it comes later
+            runs = list(by_design.values())
             data = state.features(runs), np.array([each.status == "done" for each in runs])
             classifiers[level] = self._remembered(("success", level), data, partial(SuccessClassifier, *data))
         if not classifiers:

@@ -230,6 +230,13 @@ class Criterion(LogValued, AcquisitionFunction):
         """The log probability that `batch x d` designs run up to each level; it broadcasts against `batch x m`."""
         return x.new_zeros(len(self.levels)) if self._success is None else self._success(x)
 
+    # The names under which 0.2.0 released those two.
+
+    def risking(self, success: Callable[[Tensor], Tensor], least: float) -> Self:
+        return self.with_failure_risk(success, least)
+
+    demanding = with_margin
+
     def _with_risk(self, log_gains: Tensor, log_success: Tensor) -> Tensor:
         """`batch x m` log gains, discounted by the chance of reaching the top, or ruled out where that is poor."""
         if self._success is None:

@@ -13,7 +13,8 @@ INFEASIBLE_MARGIN = 3
 """While no design is feasible, the incumbent lies this many ranges and standard deviations below the worst, so that
 the search is for feasibility."""
 FORBIDDEN = -1e8
-"""Added to the value of a run that must not be made. It is finite, so that BoTorch's optimisers keep working."""
+"""Added to the value of a run that must not be made, and per nat by which its chance of success falls short. It is
+finite, so that BoTorch's optimisers keep working."""
 HOPELESS = -1e3
 """Where runs can fail, lower log gains are drawn in on a log scale, so that none outweighs `FORBIDDEN`."""
 OFF_TARGET = 1e3

@@ -80,15 +80,17 @@ class LogScreeningIndex(Criterion):
             competing = competing & (mean[..., :count] >= lower) & (mean[..., :count] <= upper)
             limits.append((self._output_moments(mean, covariance, noise, other_levels), lower, upper))
 
-        objectives = []
-        for model, noise in zip(self._objectives, self._noises, strict=False):
-            mean, covariance = self._moments(model, X)
-            objectives.append(self._output_moments(mean, covariance, noise, other_levels))
+        posteriors = [self._moments(model, X) for model in self._objectives]
+        objectives = [
+            self._output_moments(*posterior, noise, other_levels)
+            for posterior, noise in zip(posteriors, self._noises, strict=False)
+        ]
         if self._front is not None and len(objectives) > 1:
             return self._log_indices(x, HypervolumeImprovement(objectives, self._cells(self._front, others)), limits)
 
         best = self._best if self._front is None else self._front.cells.lower[0, 0]
         if count:
+            mean, _ = posteriors[0]
             best = torch.maximum(best, mean[..., :count].masked_fill(~competing, -math.inf).amax(-1, keepdim=True))
         return self._log_indices(x, Improvement(objectives[0], best), limits)
 

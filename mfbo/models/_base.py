@@ -119,7 +119,7 @@ class MultiFidelityGP(SingleOutput, ModuleHooks, GP, GPyTorchModel, FantasizeMix
 
     def summary(self) -> str:
         """The fitted parameters as text."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} does not define summary().")
 
     @abstractmethod
     def _estimate(self, data: Observations) -> Process:

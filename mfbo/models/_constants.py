@@ -17,3 +17,8 @@ FLOOR_NUGGET_SHARE = 1e-6
 """The least variance, as a share of the nugget: positive, and far below any that is not rounding."""
 TINY_VARIANCE = 1e-300
 """Keeps a variance positive where there is no nugget, so that its root has a gradient and can divide."""
+
+BISECTIONS = 60
+"""For a quantile of a mixture. They narrow any bracket to rounding."""
+LEAST_UNIFORM = 1e-10
+"""A uniform number of exactly 0 or 1 has no finite quantile."""

@@ -101,5 +101,6 @@ def warp_of(histories: Observations, choices: Choices) -> Warp:
     lasts = histories[last_rows(histories)]
     lasts = replace(lasts, s=np.zeros(len(lasts), dtype=int)).distinct()[0]
     one_level = replace(choices, kernels=choices.kernels[:1], noise=["auto"])
-    (fit,) = fit_hierarchy(lasts, one_level.specs(lasts.x.shape[1]))
+    (spec,) = one_level.specs(lasts.x.shape[1])
+    (fit,) = fit_hierarchy(lasts, [replace(spec, sparse=False)])
     return fit.form.warp.moved(1.0, 0.0, histories.y)

@@ -24,12 +24,8 @@ from mfbo._hierarchy.spec import LevelSpec
 from mfbo._kriging.process import Process
 from mfbo._kriging.threads import threads_for
 from mfbo.models._ar1.buffers import condition, values_of
+from mfbo.models._constants import BISECTIONS, LEAST_UNIFORM
 from mfbo.models._covariance import marginals
-
-BISECTIONS = 60
-"""They narrow any bracket to rounding."""
-LEAST_UNIFORM = 1e-10
-"""A uniform number of exactly 0 or 1 has no finite quantile."""
 
 
 class BayesianPredictive:
@@ -100,7 +96,7 @@ class BayesianPredictive:
     def __getstate__(self) -> dict[str, Any]:
         # Plain values, so that a pickle is independent of the classes' insides.
         levels = [
-            _plain_level(each.level.data, each.level.spec, each.level.spec.kernels, each.parameters)
+            _pickled_level(each.level.data, each.level.spec, each.level.spec.kernels, each.parameters)
             for each in self._levels
         ]
         return vars(self) | {"_levels": levels, "_draws": [list(map(vars, draw)) for draw in self._draws]}
@@ -119,7 +115,7 @@ class BayesianPredictive:
         self._draws = [tuple(KnownValues(**values) for values in draw) for draw in state["_draws"]]
 
 
-def _plain_level(data: Observations, spec: Any, kernels: Any, parameters: LevelParameters) -> dict[str, Any]:
+def _pickled_level(data: Observations, spec: Any, kernels: Any, parameters: LevelParameters) -> dict[str, Any]:
     return {
         "data": vars(data),
         "trend": vars(spec.trend),
@@ -135,7 +131,7 @@ def _from_release_0_2(state: dict[str, Any]) -> dict[str, Any]:
     levels = []
     for old in state["_levels"]:
         parameters = LevelParameters(old.fitted.frame, old.fitted.prior, old.fitted.hyper, old.fitted.degrees)
-        levels.append(_plain_level(old.level.data, old.level.options, old.level.options.kernel, parameters))
+        levels.append(_pickled_level(old.level.data, old.level.options, old.level.options.kernel, parameters))
     draws = [list(map(vars, draw)) for draw in state["_draws"]]
     stds = state.pop("_deviations")
     return state | {"_levels": levels, "_draws": draws, "_stds": stds}
