@@ -83,3 +83,10 @@ def test_the_draws_interpolate_if_the_best_fit_does(noisy, monkeypatch):
     draws = LevelDraws.of(replace(smooth if noisy else exact, rivals=rivals)).draws
     kinds = {(draw.hyper.noise > 0, draw.rough) for draw in draws}
     assert kinds == ({(True, False)} if noisy else {(False, False), (True, True)})
+
+
+def test_a_members_variances_and_its_draw_of_the_level_below_are_nearly_independent():
+    fits = fit_hierarchy(observations((X, rough(X)), (X, np.exp(rough(X)) + X)), specs_of(2, links=("nonlinear",)))
+    members = with_fixed_kernels(fits, (64, 64))._members
+    drawn = [(lowest.variance, top.variance, top.stage.lower_score) for lowest, top in members]
+    np.testing.assert_allclose(stats.spearmanr(drawn).statistic, np.eye(3), atol=0.125)

@@ -75,8 +75,8 @@ def test_kriging_on_the_pseudo_observations_gives_the_dense_fitc_mean(monkeypatc
 
 def test_the_sample_has_the_extremes_and_half_of_it_may_go_to_the_designs_above():
     x = np.linspace(0, 1, 400)
-    order = sparse._by_priority(observations((x, np.sin(5 * x))), np.r_[x[200:300], 0.12345][:, None])
-    assert order[:62].tolist() == [np.sin(5 * x).argmin(), np.sin(5 * x).argmax(), *range(200, 260)]
+    order = sparse._by_priority(observations((x, np.sin(5 * x))), np.r_[x[200:300], 0.0, 0.12345][:, None])
+    assert order[:62].tolist() == [np.sin(5 * x).argmin(), np.sin(5 * x).argmax(), 0, *range(200, 259)]
     assert sorted(order[62:]) == list(range(400))
 
 

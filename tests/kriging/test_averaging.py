@@ -10,7 +10,7 @@ from scipy.special import gamma, kv, logsumexp, softmax
 from scipy.stats import norm
 
 from mfbo._hierarchy.kernels import automatic_family
-from mfbo._kriging import constants
+from mfbo._kriging import averaging, constants
 from mfbo._kriging.averaging import covering_factor, modes_of, sample, variance_inflation
 from mfbo._kriging.correlations import MATERN52, MATERN92
 from mfbo._kriging.families import Stationary
@@ -79,8 +79,8 @@ def test_the_evidence_is_the_integral_over_the_ranges(problem):
     assert mode.evidence + system.profile(best, "restricted", 0).loss == pytest.approx(over_peak, abs=0.3)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_inflated_interval_holds_95_percent_of_the_average(seed):
+def coverages(seed):
+    """Of the exact average: by the best fit's 95% interval, and by that interval inflated from 16 draws."""
     system, best, probes, densities, means, variances = problem_of(8, seed)
     weights, (_, centre, own) = np.exp(densities - logsumexp(densities)), dense(system.u, system.y, probes, best.theta)
 
@@ -88,9 +88,29 @@ def test_the_inflated_interval_holds_95_percent_of_the_average(seed):
         ends = centre + np.array([-1.96, 1.96])[:, None, None] * np.sqrt(factor * own)
         return weights @ np.diff(norm.cdf(ends, means, np.sqrt(variances)), axis=0)[0].mean(1)
 
-    found = variance_inflation(system, best, modes_of(system, [best]), probes, np.ones((40, 1)), 256)
-    assert held(1.0) < 0.93  # so that leaving the average out would fail
-    assert abs(held(found) - 0.95) < (0.95 - held(1.0)) / 5  # it makes up four fifths of the shortfall or more
+    found = variance_inflation(system, best, modes_of(system, [best]), probes, np.ones((40, 1)), 16)
+    return held(1.0), held(found)
+
+
+def test_the_inflated_interval_holds_95_percent_of_the_average():
+    plain, inflated = np.mean([coverages(seed) for seed in range(12)], axis=0)
+    assert plain < 0.9  # so that leaving the average out would fail
+    assert inflated == pytest.approx(
+        0.95, abs=0.02
+    )  # one data set varies by about 0.02, so this is 3.5 standard errors
+
+
+def test_the_inflation_is_the_covering_factor_of_its_weighted_draws():
+    """Two draws, each kriged densely. The variances are posterior means, as those of the predicting model are."""
+    system, best, probes, *_ = problem_of(8, 0)
+    (mode,) = modes_of(system, [best])
+    offsets = averaging._quasi_normal(2, 2)
+    draws = [dense(system.u, system.y, probes, mode.hyper_at(1.75 * offset).theta) for offset in offsets]
+    densities, means, variances = map(np.array, zip(*draws, strict=True))
+    weights = softmax(densities).clip(max=2**-0.5)  # opposite offsets have the same proposal density
+    _, centre, own = dense(system.u, system.y, probes, best.theta)
+    expected = covering_factor((means - centre) / own**0.5, (variances / own) ** 0.5, weights / weights.sum())
+    assert variance_inflation(system, best, [mode], probes, np.ones((40, 1)), 2) == pytest.approx(expected, rel=1e-4)
 
 
 def noisy_problem(known):

@@ -9,6 +9,7 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import invgamma, norm
+from scipy.stats import t as student
 
 from mfbo.models import ConjugatePrior, RecursiveAR1GP
 from tests.helpers import ar1_prior, at, condition, correlation, moments, monomials, stack, three_levels
@@ -268,3 +269,13 @@ def test_a_pickled_predictive_draws_the_same_and_names_no_inner_class(options):
     content = pickle.dumps(predictive)
     np.testing.assert_allclose(pickle.loads(content).sample(6, seed=0), predictive.sample(6, seed=0), atol=1e-6)
     assert content.count(b"mfbo.") == 1
+
+
+def test_the_predictive_of_one_level_is_students_distribution_at_the_inflated_variance():
+    model, x = RecursiveAR1GP(*three_levels(sizes=(9,)), kernel="matern52").fit(), at(QUERY[:2, :2], 0)
+    (mean, covariance), (level,) = moments(model, x), model.estimates()
+    scale = np.sqrt(covariance.diagonal() * (level.a - 1) / level.a)
+    assert model.state_dict()["states.0.widening"] > 1.1
+    np.testing.assert_allclose(
+        student.cdf(model.predictive(x, draws=128).quantile(0.9), 2 * level.a, mean, scale), 0.9, atol=1e-3
+    )

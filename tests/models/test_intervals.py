@@ -14,18 +14,22 @@ def variances(model, x):
     return model.target().posterior(torch.tensor(x)[:, None]).covariance_matrix.numpy().ravel()
 
 
-def coverage(model, x, truth):
+def coverage(model, x, truth, stds=1.96):
     errors = model.target().posterior(torch.tensor(x)[:, None]).mean.numpy().ravel() - truth
-    return np.mean(errors**2 <= 1.96**2 * variances(model, x))
+    return np.mean(errors**2 <= stds**2 * variances(model, x))
 
 
-@pytest.mark.parametrize(("kind", "draws"), [(RecursiveAR1GP, 60), (LMCGP, 8)])
+@pytest.mark.parametrize(("kind", "draws"), [(RecursiveAR1GP, 40), (LMCGP, 12)])
 def test_on_data_from_the_model(kind, draws):
-    shares = []
+    shares, halves = [], []
     for seed in range(draws):
         X, y, x, truth = ar1_sample(np.random.default_rng(seed), 3, (25, 8), 100)
-        shares.append(coverage(kind(*stack(*zip(X, y, strict=True))).fit(), x, truth))
+        model = kind(*stack(*zip(X, y, strict=True))).fit()
+        shares.append(coverage(model, x, truth))
+        halves.append(coverage(model, x, truth, stds=0.6745))
     assert np.mean(shares) == pytest.approx(0.95, abs=0.35 / draws**0.5)
+    # Only the 50% interval can show too much width. Heavy tails raise it, as far as Student's of 3 degrees would: 0.65.
+    assert np.mean(halves) < 0.65 + 0.6 / draws**0.5
 
 
 def test_the_space_time_model_with_few_runs():

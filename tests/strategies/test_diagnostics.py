@@ -1,5 +1,7 @@
 """The figures that a result prints, against dense conditioning and simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -35,6 +37,23 @@ def result_of(functions, rows, **options):
 
 def wave(x):
     return np.sin(11 * x) + 0.4 * np.abs(np.sin(17 * x))
+
+
+@torch.no_grad()
+def test_worth_allows_for_the_noise_of_the_levels_runs():
+    x = np.linspace(0, 1, 41)
+    cheap = [replace(each, errors=[20.0]) for each in runs(x, 0, lambda x: 50 * wave(x))]
+    state, models = state_of(cheap + runs(x[::10], 1, lambda x: 50 * wave(x))), Models()
+    model = models.hierarchy(state, [0, 1])
+    designs = at(state.typical_designs(), 1)
+
+    def std(X, noise):
+        prior = model.forward(torch.cat([X, designs])).covariance_matrix.numpy()
+        return np.sqrt(condition(np.zeros(len(prior)), prior, np.zeros(len(X)), noise)[1].diagonal().mean())
+
+    top = at(x[::10], 1)
+    expected = std(top, 1e-7) / std(torch.cat([at(x, 0), top]), np.r_[np.full(41, 400.0), np.full(5, 1e-7)])
+    assert level_worth(state, models, 0) == pytest.approx(expected, rel=0.01)
 
 
 @torch.no_grad()

@@ -34,10 +34,10 @@ def test_each_strategy_finds_the_optimum_within_the_budget(strategy):
         assert all(path == ([1] if strategy == "ego" else [0, 1]) for path in paths[10:])
 
 
-def one_run(functions=FORRESTER, **options):
+def one_run(functions=FORRESTER, top=(0, 2, 4, 6, 7, 8, 10), **options):
     """At the top level, after runs from which Forrester's minimum can be seen."""
     campaign, x = mfbo.Campaign(**LINE, budget=0.9, initial=[0, 0], **options), np.linspace(0, 1, 11)
-    for level, designs in enumerate((x, x[[0, 2, 4, 6, 7, 8, 10]])):
+    for level, designs in enumerate((x, x[list(top)])):
         for design in designs:
             campaign.add([design], level, functions[level]([design]))
     result = drive(campaign, functions)
@@ -81,7 +81,7 @@ def test_the_same_seed_gives_the_same_campaign_and_leaves_global_generators_alon
 @pytest.mark.parametrize(("scale", "shift"), [(1.0, -100.0), (-1.0, 0.0), (1e-8, 0.0)])
 def test_a_cheap_level_in_other_units_helps_but_never_becomes_the_result(scale, shift):
     functions = [lambda x: scale * forrester(x[0]) + shift, lambda x: abs(scale) * forrester(x[0])]
-    result = one_run(functions)
+    result = one_run(functions, top=(0, 2, 4, 5, 10))  # which alone would point to the other valley
     assert result.fun / abs(scale) == pytest.approx(-6.02074, abs=0.1)
     assert result.levels[0].correlation == pytest.approx(np.sign(scale), abs=0.01)
 
