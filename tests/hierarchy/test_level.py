@@ -193,3 +193,14 @@ def test_only_a_polynomial_of_at_least_its_degree_spans_another():
     linear, users = Regressors(1, 2, 1), Regressors(1, 1, function=torch.exp)
     pairs = [(linear, ONE), (linear, linear), (ONE, linear), (users, ONE), (linear, users)]
     assert [first.spans(second) for first, second in pairs] == [True, True, False, False, False]
+
+
+@pytest.mark.parametrize(("trend", "used"), [("constant", [True, False]), ("linear", [True, True])])
+def test_a_level_that_lacks_an_input_is_known_exactly_at_the_designs_above_unless_its_trend_has_it(trend, used):
+    low, top = np.c_[X, 0 * X], np.c_[X[::3], X[:5]]
+    constant = Regressors.constant(2)
+    lowest = LevelSpec(Regressors.parse("trend", trend, torch.tensor(low)), Regressors.none(2), ["matern52"], "none")
+    specs = [lowest, LevelSpec(constant, constant, ["matern52"], "none")]
+    below, above = fit_hierarchy(observations((low, rough(X)), (top, rough(X[::3]) + X[:5])), specs)
+    assert (below.solved.used.tolist(), above.solved.used.all()) == (used, True)
+    assert above.solved.system.closed_form == (trend == "constant")

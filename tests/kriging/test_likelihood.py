@@ -107,3 +107,11 @@ def test_each_row_counts_towards_the_variance_by_the_variances_share_in_it(known
     effective_rows = np.trace(np.linalg.solve(total + coefficients, own))
     assert data.variance_shape(HYPER) == pytest.approx(max(1 + effective_rows / 2, 1.5), rel=1e-4)
     assert system(False, 0.0).variance_shape(HYPER) == 1 + (15 - 1) / 2
+
+
+def test_a_unit_step_in_rho_is_one_standard_error():
+    data = system(True, 0.1)
+    search = KrigingLoss(data, HYPER, "restricted", rho=True)
+    steps = np.transpose([search._hyper_at(search.origin + step).rho - HYPER.rho for step in np.eye(6)[4:]])
+    information = data.H.T @ np.linalg.solve(dense_covariance(data, HYPER)[1], data.H) + data.prior.precision / 0.7
+    np.testing.assert_allclose(steps @ steps.T, np.linalg.inv(information)[1:, 1:])

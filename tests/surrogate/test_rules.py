@@ -122,3 +122,12 @@ def test_a_validation_has_the_variance_of_its_intervals_and_says_what_it_found(n
     )
     assert re.search(r"the 4 most .* is 1\. That explains 80.0% .* held 3 of the 4", validation_words(good))
     assert "no better than their mean" in validation_words(bad)
+
+
+def test_warnings_about_the_data_point_at_the_users_line():
+    x = [*USUAL, 1e3]
+    with pytest.warns(UserWarning, match="far outside") as first:
+        mfbo.Surrogate(warp="none").fit(x, np.arange(6.0))
+    with pytest.warns(UserWarning, match="far outside") as second:
+        mfbo.Surrogate(warp="none").fit_histories(x, np.arange(12.0).reshape(6, 2))
+    assert first[0].filename == second[0].filename == __file__

@@ -1,0 +1,24 @@
+"""Leaving an argument out means what the manual says."""
+
+import pytest
+import torch
+
+from mfbo.models import LMCGP, ContinuousFidelityGP, RecursiveAR1GP
+from tests.helpers import at, three_levels
+
+
+@pytest.mark.parametrize("kind", [RecursiveAR1GP, LMCGP, ContinuousFidelityGP])
+def test_cross_validation_takes_a_design_from_the_top_level_alone_and_has_the_seed_zero(kind):
+    model = kind(*three_levels(sizes=(12, 8)), kernel="matern52", noise="none")
+    stated = {} if kind is ContinuousFidelityGP else {"depth": 1}
+    default, same, other = (model.cross_validate(3, **each).mean for each in ({}, {"seed": 0, **stated}, {"seed": 1}))
+    assert torch.equal(default, same)
+    assert not torch.allclose(default, other)
+
+
+def test_the_predictive_has_the_seed_zero():
+    model, x = RecursiveAR1GP(*three_levels(sizes=(8,))), at([[0.3, 0.3]], 0)
+    default, same, other = (
+        model.predictive(x, draws=2, **each).quantile(0.9) for each in ({}, {"seed": 0}, {"seed": 1})
+    )
+    assert default == same != other
