@@ -276,3 +276,16 @@ def test_bad_arguments(call, message):
 def test_a_posterior_that_is_not_gaussian_is_refused():
     with pytest.raises(UnsupportedError, match="transform `train_Y` yourself"):
         LogTopLevelEI(RecursiveAR1GP(*stack(([0.0, 1.0], [1.0, 2.0])), outcome_transform=Log()))
+
+
+def test_with_one_fidelity_in_the_data_the_penalty_is_per_unit_of_it():
+    model = KnownModel(lambda x, level: 0 * x, std=1.0, runs=at([0.1, 0.4], 1))
+    found = LogTopLevelEI(model, best_f=0.0, levels=[1.0])(at([0.5], 0.75).unsqueeze(1))
+    assert found.item() == pytest.approx(np.log(ei(0, 1, 0)) - OFF_TARGET / 4, rel=1e-5)
+
+
+def test_the_method_names_of_0_2_0_still_work():
+    criterion, X = LogTopLevelEI(MODEL), at([0.5], 1).unsqueeze(1)
+    assert criterion.demanding(margin=0.3)(X) == criterion.with_margin(0.3)(X) < criterion(X)
+    halved = criterion.risking(success=lambda x: x.new_full((*x.shape[:-1], 2), 0.5).log(), least=0.1)
+    assert (halved(X) - criterion(X)).exp().item() == pytest.approx(0.5)

@@ -1,10 +1,14 @@
 """Leaving an argument out means what the manual says."""
 
+import numpy as np
 import pytest
 import torch
 
+from mfbo._hierarchy.spec import Choices
 from mfbo.models import LMCGP, ContinuousFidelityGP, RecursiveAR1GP
+from mfbo.models._spec import ModelSpec
 from tests.helpers import at, three_levels
+from tests.hierarchy.levels import observations
 
 
 @pytest.mark.parametrize("kind", [RecursiveAR1GP, LMCGP, ContinuousFidelityGP])
@@ -22,3 +26,11 @@ def test_the_predictive_has_the_seed_zero():
         model.predictive(x, draws=2, **each).quantile(0.9) for each in ({}, {"seed": 0}, {"seed": 1})
     )
     assert default == same != other
+
+
+@pytest.mark.parametrize("noise", [("learn", "none"), ("none", "learn")])
+def test_numbered_levels_share_the_noise_option_of_the_top(noise):
+    x = np.linspace(0, 1, 6)
+    spec = ModelSpec("continuous", [0, 1], Choices((), (), (), noise), distances=[1.0, 0.5])
+    model = spec.build(observations((x, np.sin(4 * x)), (x, np.sin(4 * x) + x)))
+    assert (model.estimates().noise > 0) == (noise[-1] == "learn")

@@ -11,6 +11,7 @@ from scipy.stats import norm
 import mfbo
 from mfbo._surrogate import fitted, runs
 from mfbo._surrogate.histories import read_histories, target_rows
+from mfbo._surrogate.inputs import Inputs
 from mfbo._surrogate.runs import far_outside, read_runs
 from mfbo._surrogate.summary import validation_words
 from mfbo.models import CrossValidation
@@ -131,3 +132,10 @@ def test_warnings_about_the_data_point_at_the_users_line():
     with pytest.warns(UserWarning, match="far outside") as second:
         mfbo.Surrogate(warp="none").fit_histories(x, np.arange(12.0).reshape(6, 2))
     assert first[0].filename == second[0].filename == __file__
+
+
+def test_a_position_that_is_also_another_choice_gets_one_warning():
+    inputs = Inputs(["ribs"], {"ribs": mfbo.Categorical([1, 2, 0])}, {}, positions=True)
+    table = as_table(np.array([[0], [1], [2]]), "`X`")
+    (message,) = inputs.ambiguities(table, inputs.designs(table))
+    assert "ribs = 0 is read as a position, which is the choice 1" in message
