@@ -35,7 +35,7 @@ SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 PreemptType=preempt/partition_prio
 PreemptMode=CANCEL
-ReturnToService=2
+ReturnToService=1
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
 PartitionName=main Nodes=localhost Default=YES State=UP PriorityTier=1
 PartitionName=urgent Nodes=localhost State=UP PriorityTier=2
