@@ -56,7 +56,8 @@ def source_link(link: re.Match[str]) -> str:
     node = ast.parse(code)
     for part in name.split("."):
         node = next(each for each in node.body if getattr(each, "name", None) == part)
-    return f"[`{name}`](../{module}.md#line-0-{node.lineno})"
+    # As HTML, since mkdocs looks for anchors before the lines of code get theirs.
+    return f'<a href="../{module}.html#line-0-{node.lineno}"><code>{name}</code></a>'
 
 
 def main() -> None:
