@@ -15,7 +15,7 @@ from mfbo._hierarchy.parameters import Frame, LevelParameters
 from mfbo._hierarchy.priors import prior_of
 from mfbo._hierarchy.spec import LevelSpec, Link
 from mfbo._hierarchy.warps import Identity, Warp, warped
-from mfbo._kriging.averaging import Mode, modes_of, variance_inflation
+from mfbo._kriging.averaging import Mode, alike_in_noise, modes_of, variance_inflation
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.families import Stationary
 from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
@@ -138,7 +138,7 @@ def _warm_start(previous: LevelParameters | None, frame: Frame) -> Hyperparamete
 
 
 def _inflation(level: Level, system: KrigingSystem, best: Hyperparameters, fits: Sequence[Hyperparameters]) -> float:
-    rivals = [hyper for hyper in fits if (hyper.noise > 0) == (best.noise > 0)]
+    rivals = alike_in_noise(best, fits)
     if not rivals or not best.family.proper:
         return 1.0
     draws = int(np.clip(INFLATION_DRAWN_ROWS // len(system), *INFLATION_DRAWS))

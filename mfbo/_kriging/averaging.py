@@ -145,6 +145,11 @@ def _importance_weights(draws: Sequence[Draw]) -> Array:
     return weights / weights.sum()
 
 
+def alike_in_noise(best: Hyperparameters, fits: Sequence[Hyperparameters]) -> list[Hyperparameters]:
+    """The fits that an inflation averages over, since whether there is noise has been decided."""
+    return [hyper for hyper in fits if (hyper.noise > 0) == (best.noise > 0)]
+
+
 def variance_inflation(
     system: KrigingSystem, best: Hyperparameters, modes: Sequence[Mode], u: Array, H: Array, count: int
 ) -> float:

@@ -120,7 +120,7 @@ class Models:
         def fit() -> HierarchyModel:
             return fit_for_search(data, spec, self._stored_fits, [(output, level) for level in levels])
 
-        return self._remembered((spec.choices, output, *levels), (data.x, data.s, data.y, data.noise), fit)
+        return self._remembered((spec.choices, output, *levels), data.columns, fit)
 
     def _fit_output(self, state: SearchState, levels: Sequence[int], output: int, automatic: bool) -> tuple[Any, Any]:
         """The model of an output at levels that report it, and the warp of its values."""

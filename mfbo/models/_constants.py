@@ -15,8 +15,6 @@ JOINT_NUGGET_SHARE = 0.02
 """The share of the nugget that keeps a joint covariance positive definite. BoTorch's jitter ignores units."""
 FLOOR_NUGGET_SHARE = 1e-6
 """The least variance, as a share of the nugget: positive, and far below any that is not rounding."""
-TINY_VARIANCE = 1e-300
-"""Keeps a variance positive where there is no nugget, so that its root has a gradient and can divide."""
 
 BISECTIONS = 60
 """For a quantile of a mixture. They narrow any bracket to rounding."""

@@ -4,14 +4,15 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
+from mfbo._kriging.constants import TINY
 from mfbo._kriging.process import Process, Projection
 from mfbo._upstream.botorch import LazyCovariance
-from mfbo.models._constants import CHUNK_POINTS, EAGER_POINTS, FLOOR_NUGGET_SHARE, JOINT_NUGGET_SHARE, TINY_VARIANCE
+from mfbo.models._constants import CHUNK_POINTS, EAGER_POINTS, FLOOR_NUGGET_SHARE, JOINT_NUGGET_SHARE
 
 
 def _variance(process: Process, points: Projection) -> Tensor:
     """Rounding can make a variance negative, and BoTorch takes its bare square root."""
-    floor = FLOOR_NUGGET_SHARE * process.nugget(points.x, points.s).detach() + TINY_VARIANCE
+    floor = FLOOR_NUGGET_SHARE * process.nugget(points.x, points.s).detach() + TINY
     return torch.maximum(process.variance(points), floor)
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mfbo._kriging.constants import TINY
 from mfbo._kriging.process import outer
 from mfbo.kernels._levels import level_indices
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._checks import check_tensor, find_levels
-from mfbo.models._constants import TINY_VARIANCE
 
 
 class LevelledGP(MultiFidelityGP):
@@ -48,7 +48,7 @@ class LevelledGP(MultiFidelityGP):
         covariance = self(points).covariance_matrix
         shares = []
         for level in range(count - 1):  # the steps of a Cholesky factorisation
-            std = covariance[..., level, level].clamp_min(TINY_VARIANCE).sqrt()
+            std = covariance[..., level, level].clamp_min(TINY).sqrt()
             # At a run the covariance is all rounding, and a correlation must still not exceed one.
             limit = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
             loading = (covariance[..., level] / std.unsqueeze(-1)).clamp(-limit, limit)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfbo._hierarchy.priors import weak_shape, weak_squares
-from mfbo._kriging.averaging import modes_of, variance_inflation
+from mfbo._kriging.averaging import alike_in_noise, modes_of, variance_inflation
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
 from mfbo._kriging.regression import Prior, expected_variance, training_nugget
@@ -29,8 +29,7 @@ def fit(system: KrigingSystem, families: Sequence[Vanishing], noise: Noise, dim:
     hyper, fits = selection.fit(system) if search else (selection.guess(system), [])
     shape = system.variance_shape(hyper)
     variance = hyper.variance * float(expected_variance(shape, 2 * shape))
-    # Whether there is noise has been decided, so only the fits that agree are averaged over.
-    if rivals := [each for each in fits if (each.noise > 0) == (hyper.noise > 0)]:
+    if rivals := alike_in_noise(hyper, fits):
         probes = probes_at_target(system.u, dim)
         H = np.ones((len(probes), 1))
         variance *= variance_inflation(system, hyper, modes_of(system, rivals), probes, H, DRAWS)

@@ -29,7 +29,7 @@ class ContinuousProcess(Dense):
         self._features = features
         self._variance = hyper.variance
         self._kernel = hyper.family.at(hyper.theta)
-        self.regression = system.solve(hyper.family.matrix(system.u, hyper.theta)[0], hyper)
+        self.regression = system.solve(hyper.matrix(system.u), hyper)
         self.kriging = Kriging.of(self.regression, hyper.variance)
         self.jitter = torch.from_numpy((hyper.noise + system.nugget) * hyper.variance + system.known_noise)
         self._noise = hyper.noise * hyper.variance + float(np.mean(system.known_noise))

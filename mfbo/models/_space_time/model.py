@@ -18,7 +18,7 @@ from mfbo._kriging.threads import threads_for
 from mfbo.kernels._space_time import CONVERGED, check_times
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._checks import check_tensor
-from mfbo.models._constants import MAX_ROWS
+from mfbo.models._constants import MAX_JOINT_ROWS
 from mfbo.models._options import correlations, number, one_of
 from mfbo.models._space_time import constants, planner
 from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution, StateValues
@@ -105,7 +105,7 @@ class SpaceTimeGP(MultiFidelityGP):
             raise ValueError(
                 "`forecast` must be 'auto', False, or True without `error`, `floor`, `noise`, `reduce` and `power`."
             )
-        self._max_rows = constants.MAX_HISTORY_ROWS if reduce else MAX_ROWS // 2
+        self._max_rows = constants.MAX_HISTORY_ROWS if reduce else MAX_JOINT_ROWS
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, fidelity_feature, options)
         self._monte_carlo = one_of("error", error, ["solver", "monte-carlo"]) == "monte-carlo"
         check_times(self._X[:, self.fidelity_feature], "train_X", positive=self._monte_carlo)
