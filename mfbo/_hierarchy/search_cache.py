@@ -21,17 +21,19 @@ class SearchCache(Cache):
     """For observations in the order of their runs, of which the largest outputs matter most.
 
     Args:
+        runs: Those to be fitted.
         stored: The latest fits, which it reads and updates.
         names: One for each level. Hierarchies whose lowest levels have the same names share those levels' fits.
     """
 
-    def __init__(self, stored: StoredFits, names: Sequence[Hashable]) -> None:
+    def __init__(self, runs: Observations, stored: StoredFits, names: Sequence[Hashable]) -> None:
         self._stored = stored
         self._keys = [tuple(names[: level + 1]) for level in range(len(names))]
+        # A level is also due whenever one below it is.
+        self._runs_then = np.maximum.accumulate([last_renewal(runs, level) for level in range(len(names))])
 
     def rows_to_fit(self, data: Observations, level: int) -> Observations:
-        runs_then = max(last_renewal(data, each) for each in range(level + 1))
-        return thinned(data[np.arange(runs_then)], level)
+        return thinned(data[np.arange(self._runs_then[level])], level)
 
     def rows_to_keep(self, data: Observations) -> Observations:
         return thinned(data, None)

@@ -28,6 +28,8 @@ class Plan:
 @working("Choosing the next run")
 def plan(state: SearchState, count: int, models: Callable[[], "Models"]) -> Plan:
     """Up to `count` runs. They depend on the state alone."""
+    if count < 1 or state.prices[-1] > state.remaining:  # spares the initial design
+        return Plan()
     strategy = STRATEGIES[state.strategy.name]
     sizes = strategy.initial_sizes(state) if state.initial is None else state.initial
     result = Plan()

@@ -41,5 +41,5 @@ def fit_for_search(
     """Fit observations that are in the order of their runs. `stored` and `names` are as for `SearchCache`."""
     runs = replace(runs, s=np.searchsorted(spec.fidelities, runs.s))
     with threads_for(KEPT_ROWS):
-        fits = fit_hierarchy(runs, spec.choices.specs(runs.x.shape[1]), SearchCache(stored, names))
+        fits = fit_hierarchy(runs, spec.choices.specs(runs.x.shape[1]), SearchCache(runs, stored, names))
     return HierarchyModel(fits, spec.fidelities)

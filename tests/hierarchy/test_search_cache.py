@@ -64,17 +64,17 @@ def test_a_search_keeps_its_fit_between_renewals_and_gets_the_same_after_a_resta
     runs, specs, stored = Observations(x[:, None], s, y, np.zeros(40)), specs_of(2), {}
     thetas = []
     for count in range(32, 41):
-        fits = fit_hierarchy(runs[:count], specs, SearchCache(stored, "ab"))
+        fits = fit_hierarchy(runs[:count], specs, SearchCache(runs[:count], stored, "ab"))
         thetas.append([fit.solved.hyper.theta[0] for fit in fits])
         np.testing.assert_allclose(
             fits[s[count - 1]].solved.predict(x[count - 1 : count, None]), y[count - 1], atol=1e-4
         )
     due = [[last_renewal(runs[:count], level) == count for level in (0, 1)] for count in range(33, 41)]
     assert (np.diff(thetas, axis=0) != 0).tolist() == np.logical_or.accumulate(due, axis=1).tolist()
-    assert [fit.solved.hyper.theta[0] for fit in fit_hierarchy(runs, specs, SearchCache({}, "ab"))] == thetas[-1]
+    assert [fit.solved.hyper.theta[0] for fit in fit_hierarchy(runs, specs, SearchCache(runs, {}, "ab"))] == thetas[-1]
 
     lowest = stored["a",]
-    fit_hierarchy(runs, specs_of(2, repeatable=True), SearchCache(stored, "ac"))
+    fit_hierarchy(runs, specs_of(2, repeatable=True), SearchCache(runs, stored, "ac"))
     assert (stored["a",] is lowest, len(stored)) == (True, 3)
-    fit_hierarchy(runs, specs_of(2, kernels=("gaussian",)), SearchCache(stored, "ab"))
+    fit_hierarchy(runs, specs_of(2, kernels=("gaussian",)), SearchCache(runs, stored, "ab"))
     assert stored["a",] is not lowest
