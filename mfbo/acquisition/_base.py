@@ -138,6 +138,13 @@ class Criterion(LogValued, AcquisitionFunction):
         other._best = self._best + margin
         return other
 
+    # The names under which 0.2.0 released those two.
+
+    def risking(self, success: Callable[[Tensor], Tensor], least: float) -> Self:
+        return self.with_failure_risk(success, least)
+
+    demanding = with_margin
+
     @torch.no_grad()
     def lead_over(self, designs: np.ndarray) -> float:
         """How far the incumbent is from the median top-level prediction at some designs."""
@@ -229,13 +236,6 @@ class Criterion(LogValued, AcquisitionFunction):
     def _log_success(self, x: Tensor) -> Tensor:
         """The log probability that `batch x d` designs run up to each level; it broadcasts against `batch x m`."""
         return x.new_zeros(len(self.levels)) if self._success is None else self._success(x)
-
-    # The names under which 0.2.0 released those two.
-
-    def risking(self, success: Callable[[Tensor], Tensor], least: float) -> Self:
-        return self.with_failure_risk(success, least)
-
-    demanding = with_margin
 
     def _with_risk(self, log_gains: Tensor, log_success: Tensor) -> Tensor:
         """`batch x m` log gains, discounted by the chance of reaching the top, or ruled out where that is poor."""
