@@ -17,7 +17,6 @@ holds, so its keys are fixed:
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -29,8 +28,7 @@ from mfbo._kriging.selection import rounded
 from mfbo.models._space_time import constants
 from mfbo.models._space_time.histories import Histories
 from mfbo.models._space_time.time_covariance import MonteCarloCovariance, SolverCovariance, TimeCovariance
-
-StateValues = dict[str, Any]
+from mfbo.models._state import StateValues
 
 
 @dataclass(frozen=True)

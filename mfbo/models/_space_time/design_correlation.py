@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mfbo._kriging.correlations import MATERN52, Array
-from mfbo.models._space_time.base import StateValues
+from mfbo.models._state import StateValues
 
 
 @dataclass(frozen=True)

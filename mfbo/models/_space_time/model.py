@@ -21,14 +21,14 @@ from mfbo.models._checks import check_tensor
 from mfbo.models._constants import MAX_JOINT_ROWS
 from mfbo.models._options import correlations, number, one_of
 from mfbo.models._space_time import constants, planner
-from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution, StateValues
+from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution
 from mfbo.models._space_time.choice import choose_model, picheny_options
 from mfbo.models._space_time.estimates import SpaceTimeEstimates, describe
 from mfbo.models._space_time.forecasting.model import ForecastingModel
 from mfbo.models._space_time.histories import Histories, flatten
 from mfbo.models._space_time.picheny.model import PichenyModel
 from mfbo.models._space_time.time_covariance import PHI_SIZE
-from mfbo.models._state import State
+from mfbo.models._state import State, StateValues
 from mfbo.models._validation import CrossValidation, Folds, make_folds, report
 
 

@@ -9,14 +9,7 @@ from mfbo._hierarchy.observations import bounding_box, std_of
 from mfbo._kriging.correlations import NAMES, Array
 from mfbo._kriging.selection import rounded
 from mfbo.models._space_time import constants
-from mfbo.models._space_time.base import (
-    HistoryModel,
-    SpaceTimeOptions,
-    SpaceTimeSolution,
-    StateValues,
-    family_of,
-    standardised,
-)
+from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution, family_of, standardised
 from mfbo.models._space_time.first_stage import RunDifferences, fit_time_covariance
 from mfbo.models._space_time.forecasting.process import ForecastProcess, log_time
 from mfbo.models._space_time.forecasting.system import PRIOR_SIZES, ForecastParameters, ForecastSystem
@@ -24,6 +17,7 @@ from mfbo.models._space_time.forecasting.table import tabulate_forecasts
 from mfbo.models._space_time.forecasting.transient import TransientProcess, ValueProcess
 from mfbo.models._space_time.forecasting.trust import estimate_trust
 from mfbo.models._space_time.histories import Histories
+from mfbo.models._state import StateValues
 
 
 class ForecastingModel(HistoryModel):

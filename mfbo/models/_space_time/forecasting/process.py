@@ -16,11 +16,11 @@ from mfbo._kriging.process import Kriging, outer
 from mfbo._kriging.regression import later_nugget
 from mfbo.kernels._space_time import CONVERGED, same_design
 from mfbo.models._space_time import constants
-from mfbo.models._space_time.base import StateValues
 from mfbo.models._space_time.constants import COMMON_SHARE
 from mfbo.models._space_time.design_correlation import DesignCorrelation
 from mfbo.models._space_time.forecasting.system import ForecastParameters, ForecastSystem
 from mfbo.models._space_time.forecasting.table import ForecastTable
+from mfbo.models._state import StateValues
 
 
 def log_time(t: Tensor, knots: Array | Tensor) -> Tensor:

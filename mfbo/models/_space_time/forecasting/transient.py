@@ -15,9 +15,9 @@ from mfbo._kriging.paths import Errors, Field
 from mfbo._kriging.process import Kriging, Process, Projection
 from mfbo._kriging.regression import Prior, Regression
 from mfbo.models._space_time import constants
-from mfbo.models._space_time.base import StateValues
 from mfbo.models._space_time.forecasting.process import ForecastProcess
 from mfbo.models._space_time.time_covariance import TimeCovariance, scaled_time
+from mfbo.models._state import StateValues
 
 
 class TransientProcess(Dense):

@@ -10,7 +10,7 @@ from mfbo._kriging.correlations import NAMES
 from mfbo._kriging.selection import rounded
 from mfbo.kernels._space_time import CONVERGED
 from mfbo.models._space_time import constants
-from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution, StateValues, family_of
+from mfbo.models._space_time.base import HistoryModel, SpaceTimeOptions, SpaceTimeSolution, family_of
 from mfbo.models._space_time.first_stage import RunDifferences, fit_time_covariance
 from mfbo.models._space_time.histories import Histories
 from mfbo.models._space_time.picheny.convergence import look_converged, restless_variance
@@ -19,6 +19,7 @@ from mfbo.models._space_time.picheny.process import PichenyProcess
 from mfbo.models._space_time.picheny.reduction import kept_rows
 from mfbo.models._space_time.picheny.system import PichenyParameters, PichenySystem
 from mfbo.models._space_time.time_covariance import scaled_time
+from mfbo.models._state import StateValues
 
 
 class PichenyModel(HistoryModel):

@@ -13,10 +13,10 @@ from mfbo._kriging.process import Kriging
 from mfbo._kriging.regression import later_nugget
 from mfbo.kernels._space_time import same_design
 from mfbo.models._space_time import constants
-from mfbo.models._space_time.base import StateValues
 from mfbo.models._space_time.design_correlation import DesignCorrelation
 from mfbo.models._space_time.picheny.system import PichenyParameters, PichenySystem
 from mfbo.models._space_time.time_covariance import scaled_time
+from mfbo.models._state import StateValues
 
 
 class PichenyProcess(Dense):
