@@ -24,6 +24,7 @@ from mfbo._kriging.averaging import sample
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.process import Projection
 from mfbo._kriging.recursion import Recursion, Stage
+from mfbo._kriging.roughness import rough_length
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,13 @@ def _draws_of(fit: LevelFit) -> list[LevelParameters]:
     if not modes:  # with a single row the variance is all that is uncertain, and each member gets its own quantile
         return [best] * (MEMBERS if len(system) < 2 else 1)
     count = min(MEMBERS, 2 ** int(np.log2(ENSEMBLE_DRAWN_ROWS / len(system))))
-    # Where the best fit interpolates, so do the draws: what noise they have is roughness.
-    return [
-        replace(best, hyper=hyper, variance_shape=system.variance_shape(hyper), rough=hyper.noise > 0 and not noisy)
-        for hyper in sample(modes, count, METROPOLIS_SWEEPS)
-    ]
+    draws = []
+    for hyper in sample(modes, count, METROPOLIS_SWEEPS):
+        draw = replace(best, hyper=hyper, variance_shape=system.variance_shape(hyper), rough=False)
+        if hyper.noise and not noisy:  # where the best fit interpolates, so do the draws
+            draw = replace(draw, rough=True, rough_length=rough_length(system, hyper, fit.solved.used))
+        draws.append(draw)
+    return draws
 
 
 class Ensemble:

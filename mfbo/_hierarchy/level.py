@@ -30,7 +30,7 @@ from mfbo._kriging.likelihood import KrigingSystem
 from mfbo._kriging.process import Kriging, Process, Projection, Rescaled
 from mfbo._kriging.recursion import Recursion, Stage, StageTerms, with_lower
 from mfbo._kriging.regression import Prior, expected_variance, later_nugget, training_nugget
-from mfbo._kriging.sums import roughened
+from mfbo._kriging.roughness import roughened, shared_roughness
 
 
 class Level:
@@ -178,6 +178,8 @@ class SolvedLevel:
         self.variance_shape = parameters.variance_shape
         self.noise = 0.0 if parameters.rough else hyper.noise
         R = hyper.matrix(system.u) if R is None else R
+        if parameters.rough:
+            R = R + hyper.noise * shared_roughness(system.u, self.used, parameters.rough_length)
 
         if known is not None:
             self.variance = known.variance
@@ -247,7 +249,7 @@ class SolvedLevel:
         level, system = self.level, self.system
         covariance = self.hyper.family.at(self.hyper.theta)
         if self.parameters.rough:
-            covariance = roughened(covariance, self.hyper.noise, self.used)
+            covariance = roughened(covariance, self.hyper.noise, self.used, self.parameters.rough_length)
         kriging = Kriging.of(self.regression, self.variance)
         if self._known is not None:
             kriging = kriging.uncertain_in(system.H.shape[1] - len(self._known.coefficients))

@@ -19,6 +19,7 @@ from mfbo._kriging.averaging import Mode, alike_in_noise, modes_of, variance_inf
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.families import Stationary
 from mfbo._kriging.likelihood import Hyperparameters, KrigingSystem
+from mfbo._kriging.roughness import rough_length
 from mfbo._kriging.selection import Selection
 
 
@@ -76,11 +77,16 @@ class LevelFit:
         if rows.tobytes() == self.rows.tobytes() and tuple(fit.solved for fit in below) == level.below:
             return self
         warp = self.form.warp.moved(1.0, 0.0, rows.y) if len(rows) else self.form.warp  # to hold for new extremes
-        return self.at(self.solved.parameters, level.spec, rows, replace(self.form, warp=warp), below)
+        parameters = self.solved.parameters
+        fit = self.at(replace(parameters, rough=False), level.spec, rows, replace(self.form, warp=warp), below)
+        return fit.as_rough() if parameters.rough else fit  # new rows can show that the roughness is shorter
 
     def as_rough(self) -> "LevelFit":
         """The same fit, with its noise taken for a part of the level that a repeated run would repeat."""
-        return replace(self, solved=SolvedLevel(self.solved.level, replace(self.solved.parameters, rough=True)))
+        solved = self.solved
+        length = rough_length(solved.system, solved.hyper, solved.used)
+        parameters = replace(solved.parameters, rough=True, rough_length=length)
+        return replace(self, solved=SolvedLevel(solved.level, parameters))
 
 
 def fit_level(

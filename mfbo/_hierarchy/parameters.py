@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfbo._hierarchy.observations import Observations, bounding_box, std_of
+from mfbo._kriging.constants import SAME_DESIGN
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.likelihood import Hyperparameters
 from mfbo._kriging.regression import Prior
@@ -46,6 +47,7 @@ class LevelParameters:
         variance_inflation: The factor on the variance that stands for the average over kernels and lengthscales.
         rough: Whether the noise is a part of the level, which repeated runs repeat and the levels above inherit.
         slopes: For a non-linear link, its slope in the level below at each row; None for a linear one.
+        rough_length: The distance in the unit box over which that roughness is correlated.
     """
 
     frame: Frame
@@ -55,6 +57,7 @@ class LevelParameters:
     variance_inflation: float = 1.0
     rough: bool = False
     slopes: Array | None = None
+    rough_length: float = SAME_DESIGN
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,11 @@ LITTLE_NOISE = 0.3  # a probe's share of the leave-one-out variance, which the d
 MUCH_NOISE = 0.03  # another probe's share of the variance, at the prior's lengthscales
 PROBE_MARGIN = 1.0  # a probe is not optimised, so it may fall this short and still prompt a search
 
+# Roughness.
+ROUGH_LENGTH = 0.005  # the longest; the fit took it for noise, so it must be short beside the usual gaps between rows
+ROUGH_REACH = 10.0  # lengths, at which its correlation is 5e-4
+ROUGH_LENGTHS_TRIED = 4  # each costs a factorisation
+
 # Many rows.
 MANY_ROWS = 250  # beyond this a search starts from the previous fit or from a subset, and nothing is averaged
 SUBSET_ROWS = 166  # enough for a start, at a third of the cost of MANY_ROWS
@@ -74,7 +79,7 @@ TINY = 1e-300  # keeps a variance positive, so that an exact fit still has a log
 LARGEST_EXPONENT = 100.0  # smaller correlations would be denormal numbers, which slow LAPACK down many times over
 LEAST_SQUARED_DISTANCE = 1e-30  # a square root has no derivative at zero
 KEPT_BITS = 34  # data in different units differ in the later ones
-SAME_DESIGN = 1e-9  # designs that are closer share their roughness
+SAME_DESIGN = 1e-9  # the length of the roughness in models that were saved without one
 
 # Sample paths.
 FEATURES = 4000  # the error of their covariance falls as the root of this

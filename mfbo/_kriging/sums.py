@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag
 from scipy.special import expit
-from torch import Tensor
 
-from mfbo._kriging.constants import SAME_DESIGN, WEIGHT_LOGIT_BOUNDS
+from mfbo._kriging.constants import WEIGHT_LOGIT_BOUNDS
 from mfbo._kriging.correlations import Array, Pullback
 from mfbo._kriging.families import Covariance, Family
 
@@ -93,14 +92,3 @@ class KernelSum(Family):
             lambda a, b: (1 - weight) * first.between(a, b) + weight * second.between(a, b),
             lambda a: (1 - weight) * first.diagonal(a) + weight * second.diagonal(a),
         )
-
-
-def roughened(smooth: Covariance, share: float, used: np.ndarray) -> Covariance:
-    """A kernel plus variation that is independent between any two designs that differ in the inputs `used`."""
-    columns = torch.from_numpy(np.flatnonzero(used))
-
-    def between(a: Tensor, b: Tensor) -> Tensor:
-        same = torch.cdist(a.detach()[..., columns], b.detach()[..., columns], p=1) < SAME_DESIGN
-        return smooth.between(a, b) + share * same.to(a)
-
-    return Covariance(between, lambda a: smooth.diagonal(a) + share)

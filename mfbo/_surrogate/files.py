@@ -16,6 +16,7 @@ from mfbo._hierarchy.observations import Observations
 from mfbo._hierarchy.parameters import Frame, LevelParameters
 from mfbo._hierarchy.spec import Choices, Link
 from mfbo._hierarchy.warps import WARPS, Warp, warped
+from mfbo._kriging.constants import SAME_DESIGN
 from mfbo._kriging.likelihood import Hyperparameters
 from mfbo._kriging.regression import Prior
 from mfbo._surrogate.fitted import FittedRuns
@@ -25,7 +26,7 @@ from mfbo.designs._variables import plain_variables, variables_from_plain
 from mfbo.models._spec import ModelSpec, Predictor, SingleModel
 
 FORMAT = "mfbo surrogate"
-VERSION = 3
+VERSION = 4
 FIRST_WITH_CHECKSUM = 3
 
 
@@ -90,7 +91,8 @@ def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
     def plain(parameters: LevelParameters) -> dict[str, Any]:
         hyper = parameters.hyper
         numbers = {"theta": hyper.theta, "noise": hyper.noise, "variance": hyper.variance, "rho": hyper.rho}
-        return {"kernel": hyper.family.name, **numbers, "degrees": parameters.variance_shape, "rough": parameters.rough}
+        roughness = {"rough": parameters.rough, "rough_length": parameters.rough_length}
+        return {"kernel": hyper.family.name, **numbers, "degrees": parameters.variance_shape, **roughness}
 
     best = level.best
     return {
@@ -120,7 +122,8 @@ def _level_from(plain: dict[str, Any]) -> LevelDraws:
     def parameters(each: dict[str, Any]) -> LevelParameters:
         family = automatic_family(each["kernel"], np.array(plain["used"]), link)
         hyper = Hyperparameters(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
-        return LevelParameters(frame, prior, hyper, each["degrees"], rough=each["rough"], slopes=slopes)
+        roughness = {"rough": each["rough"], "rough_length": each.get("rough_length", SAME_DESIGN)}  # new in format 4
+        return LevelParameters(frame, prior, hyper, each["degrees"], slopes=slopes, **roughness)
 
     draws = list(map(parameters, plain["draws"]))
     return LevelDraws(_warp_from(plain["warp"]), parameters(plain["best"]), draws, plain.get("scatter"))

@@ -11,7 +11,7 @@ from scipy.special import expit
 from mfbo._kriging.correlations import FAMILIES, GAUSSIAN, MATERN52, MATERN92
 from mfbo._kriging.families import Custom, Stationary
 from mfbo._kriging.lengthscale_prior import LengthscalePrior
-from mfbo._kriging.sums import KernelSum, Polynomial, roughened
+from mfbo._kriging.sums import KernelSum, Polynomial
 from tests.helpers import correlation, finite_differences
 
 U = np.random.default_rng(0).random((6, 3)) - 0.5
@@ -86,14 +86,3 @@ def test_a_sum_of_kernels_is_its_formula():
     np.testing.assert_allclose(family.precision(), np.diag([1.5**-2, 0.25]))
     assert (family.start[-1], family.uses(theta, 3).all()) == (-1, True)
     assert (family.scaled.tolist(), family.free.tolist()) == ([0, 1, 0, 0], [0, 1, 0, 1])
-
-
-def test_roughness_is_shared_only_by_designs_that_agree_in_the_inputs_used():
-    smooth, u = (
-        Stationary(MATERN52, 3).at(np.zeros(3)),
-        torch.tensor([[0.1, 0.2, 0.3], [0.1, 0.4, 0.3], [0.1, 0.2, 0.31]]),
-    )
-    rough = roughened(smooth, 0.25, USED)
-    added = rough.between(u.double(), u.double()) - smooth.between(u.double(), u.double())
-    np.testing.assert_allclose(added, [[0.25, 0.25, 0], [0.25, 0.25, 0], [0, 0, 0.25]], atol=1e-12)
-    np.testing.assert_allclose(rough.diagonal(u), 1.25)

@@ -48,8 +48,8 @@ def test_a_stored_surrogate_predicts_what_it_did_when_it_was_saved(name):
     [
         (lambda text: text[:-50], "cut short"),
         (lambda text: b"\x80\x04pickle", "not a saved surrogate"),
-        (lambda text: text.replace(b'"version": 3', b'"version": 99'), "Upgrade mfbo"),
-        (lambda text: text.replace(b'"version": 3', b'"version": 2'), "checksum"),
+        (lambda text: text.replace(b'"version": 4', b'"version": 99'), "Upgrade mfbo"),
+        (lambda text: text.replace(b'"version": 4', b'"version": 2'), "checksum"),
         (lambda text: text.replace(b'"checksum"', b'"check"'), "checksum"),
         (lambda text: text.replace(b'"y": [1.0', b'"y": [2.0', 1), "has changed since it was saved"),
         (lambda text: text.replace(b'"theta"', b'"thota"'), "damaged"),
