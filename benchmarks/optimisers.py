@@ -20,6 +20,9 @@ from benchmarks.common import pool
 from benchmarks.regressors import fitted
 from mfbo import problems
 
+BUDGET = 30
+"""On the real problems, in top-level runs."""
+
 
 @dataclass
 class Case:
@@ -207,3 +210,16 @@ def trace(case, runs):
             if regret <= case.tolerance:
                 return {"cost": spent, "runs": counts, "curve": curve}
     return {"cost": np.inf, "runs": counts, "curve": curve}
+
+
+def costs_to_targets(case, targets, runs):
+    """What was spent when a top-level run first met each target, or the budget if none did; and the runs per level."""
+    reached, spent, counts = np.full(len(targets), np.inf), 0.0, [0] * len(case.costs)
+    for cost, level, value in runs:
+        spent += cost
+        counts[level] += 1
+        if level == case.top:
+            reached[np.isinf(reached) & (value <= np.array(targets) + 1e-9)] = spent
+        if spent >= BUDGET or np.isfinite(reached).all():
+            break
+    return {"costs": np.minimum(reached, BUDGET).tolist(), "runs": counts}

@@ -4,99 +4,136 @@ import json
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-from scipy.stats import gmean
-
-from benchmarks.common import Results, parser, real_pool, table
-from benchmarks.optimisers import Case, baseline, lookup, optuna_gp, ours
+from benchmarks.common import parser
+from benchmarks.comparison import compare, measured
+from benchmarks.optimisers import BUDGET, Case, baseline, costs_to_targets, optuna_gp, ours
 from benchmarks.simulators import SIMULATORS
+from benchmarks.subset_peers import MULTI_FIDELITY, SINGLE_FIDELITY
+from benchmarks.subsets import measure, search, subset
 from mfbo._strategies import STRATEGIES
 
-BUDGET = 30
-REFERENCE = json.loads(Path(__file__).with_name("real.json").read_text())
-"""Each problem's three targets, and the figure of BoTorch's default search from 12 seeds, or 5 for a simulator."""
-SET_ASIDE = ("polarizability", "hoip_full", "taskset_vrnn64", "wing")
-"""No default of a strategy was chosen on these."""
-PEERS = {"exact BoTorch": partial(baseline, exact=True, most_initial=10), "Optuna": optuna_gp}
-METHODS = {
-    **{strategy: partial(ours, strategy=strategy) for strategy in STRATEGIES},
+STORED = json.loads(Path(__file__).with_name("real.json").read_text())
+"""For a pool, each peer's figures from seed 0 on. For a simulator, its targets and each peer's mean of five seeds."""
+ON_POOLS = {**{name: partial(search, strategy=name) for name in STRATEGIES}, **SINGLE_FIDELITY, **MULTI_FIDELITY}
+ON_SIMULATORS = {
+    **{name: partial(ours, strategy=name) for name in STRATEGIES},
     "BoTorch": partial(baseline, most_initial=10),
-    **PEERS,
+    "exact BoTorch": partial(baseline, exact=True, most_initial=10),
+    "Optuna": optuna_gp,
 }
+MARKS = {"GIBBON": "s", "weighted EI": "^", "screening": "o", "exact BoTorch": "x", "Optuna": "+"}
 
 
-def case_of(name, folder):
-    if name in SIMULATORS:
-        function, inputs, costs = SIMULATORS[name]
-        functions = [partial(function, level=level) for level in range(len(costs))]
-        return Case(functions, costs, REFERENCE[name]["targets"][-1], 0.0, BUDGET, [(0, 1)] * inputs)
-    x, y, facts = real_pool(name, folder)
-    x = x[:, np.ptp(x, axis=0) > 0]
-    return lookup((x - x.min(0)) / np.ptp(x, axis=0), -y if facts["maximize"] else y, facts["costs"], BUDGET)
+def simulator(name):
+    function, inputs, costs = SIMULATORS[name]
+    functions = [partial(function, level=level) for level in range(len(costs))]
+    return Case(functions, costs, STORED["simulators"][name]["targets"][-1], 0.0, BUDGET, [(0, 1)] * inputs)
 
 
-def costs_to_targets(case, targets, runs):
-    """What was spent when a top-level run first met each target, or the budget if none did; and the runs per level."""
-    reached, spent, counts = np.full(len(targets), np.inf), 0.0, [0] * len(case.costs)
-    for cost, level, value in runs:
-        spent += cost
-        counts[level] += 1
-        if level == case.top:
-            reached[np.isinf(reached) & (value <= np.array(targets) + 1e-9)] = spent
-        if spent >= BUDGET or np.isfinite(reached).all():
-            break
-    return {"costs": np.minimum(reached, BUDGET).tolist(), "runs": counts}
+def on_pool(name, method, folder, seed):
+    part = subset(name, seed, folder)
+    return measure(part, ON_POOLS[method](part, seed))
 
 
-def figures(name, method, arguments):
-    """One figure for each seed."""
-    if method == "Optuna" and name not in SIMULATORS:
-        return []
-    case, kept = case_of(name, arguments.real), Results(arguments.out / "real" / f"{name}-{method}.jsonl")
-    count = 1 if arguments.quick else arguments.simulator_seeds if name in SIMULATORS else arguments.seeds
-
-    def search(seed):
-        return costs_to_targets(case, REFERENCE[name]["targets"], METHODS[method](case, seed))
-
-    seeds = range(arguments.first_seed, arguments.first_seed + count)
-    return [np.mean(kept.get((seed,), partial(search, seed))["costs"]) for seed in seeds]
+def on_simulator(name, method, seed):
+    case = simulator(name)
+    return costs_to_targets(case, STORED["simulators"][name]["targets"], ON_SIMULATORS[method](case, seed))
 
 
-def plot(ratios, path):
+def pools(names, arguments):
+    """The ratios on the pools, by peer and then by pool."""
+    seeds = range(arguments.first_seed, arguments.first_seed + (1 if arguments.quick else arguments.seeds))
+    first, *others = arguments.methods
+
+    def figures(name, method):
+        path = arguments.out / "subsets" / f"{name}-{method}.jsonl"
+        return measured(path, partial(on_pool, name, method, arguments.real), seeds)
+
+    def peers(name):
+        stored = {peer: dict(enumerate(costs)) for peer, costs in STORED["pools"][name].items()}
+        return stored | {peer: figures(name, peer) for peer in others if peer in ON_POOLS}
+
+    return compare(first, {name: figures(name, first) for name in names}, {name: peers(name) for name in names})
+
+
+def simulators(names, arguments):
+    """The same on the simulators. A stored mean stands for every seed, so the error over seeds lacks its scatter."""
+    start = arguments.first_simulator_seed
+    seeds = range(start, start + (1 if arguments.quick else arguments.simulator_seeds))
+    first, *others = arguments.methods
+
+    def figures(name, method):
+        return measured(arguments.out / "real" / f"{name}-{method}.jsonl", partial(on_simulator, name, method), seeds)
+
+    def peers(name):
+        stored = {peer: dict.fromkeys(seeds, cost) for peer, cost in STORED["simulators"][name]["peers"].items()}
+        return stored | {peer: figures(name, peer) for peer in others if peer in ON_SIMULATORS}
+
+    return compare(first, {name: figures(name, first) for name in names}, {name: peers(name) for name in names})
+
+
+def plot(groups, path):
+    """A panel for each group's ratios: a bar for the one to BoTorch, and a mark for each other peer's."""
     import matplotlib.pyplot as plt
 
-    names = sorted(ratios, key=lambda name: -ratios[name][1])
-    figure, axes = plt.subplots(figsize=(7, 0.9 + 0.26 * len(names)), layout="constrained")
-    axes.bar_label(axes.barh(names, [ratios[name][1] for name in names]), fmt="%.2f", padding=-26, color="white")
-    axes.axvline(1, color="0.2")
-    axes.set(xlabel="cost to reach good designs, where the best single-fidelity search needs 1", xlim=(0, 1.1))
+    heights = [len(ratios["BoTorch"]) + 1 for ratios in groups.values()]
+    layout = {"figsize": (7.5, 1.3 + 0.23 * sum(heights)), "height_ratios": heights, "layout": "constrained"}
+    figure, panels = plt.subplots(len(groups), sharex=True, squeeze=False, **layout)
+    for axes, (title, ratios) in zip(panels[:, 0], groups.items(), strict=True):
+        _draw(axes, ratios)
+        axes.set_title(title, loc="left", fontsize=10)
+    ticks = [0.05, 0.1, 0.2, 0.5, 1, 2, 5]
+    low, high = axes.get_xlim()
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.set_xticks([], minor=True)
+    axes.set(xlim=(low, max(high, 2)), xlabel="mfbo's cost to good designs over the peer's; right of 1 the peer wins")
+    handles = {each.get_label(): each for axes in figure.axes for each in axes.get_legend_handles_labels()[0]}
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=100)
 
 
+def _draw(axes, ratios):
+    names = sorted(ratios["BoTorch"], key=lambda name: -ratios["BoTorch"][name].value)
+    values = [ratios["BoTorch"][name].value for name in names]
+    labels = [f"{name}  {value:.2f}" for name, value in zip(names, values, strict=True)]
+    axes.barh(labels, [value - 1 for value in values], left=1, color="#9ecae9", label="single-fidelity BoTorch")
+    for index, (peer, mark) in enumerate(MARKS.items(), 1):
+        if found := ratios.get(peer):
+            points = [(found[name].value, row) for row, name in enumerate(names) if name in found]
+            axes.plot(*zip(*points, strict=True), mark, color=f"C{index}", ms=5, label=peer)
+    axes.axvline(1, color="0.2")
+    axes.set(xscale="log", ylim=(-0.7, len(names) - 0.3))
+
+
 def main(arguments):
-    names = arguments.problems or [name for name in REFERENCE if arguments.real or name in SIMULATORS]
-    first, rows, ratios = arguments.methods[0], [], {}
-    for name in names:
-        found = {method: figures(name, method, arguments) for method in arguments.methods}
-        means = {method: float(np.mean(values)) for method, values in found.items() if values}
-        stored = REFERENCE[name]["baseline"]
-        best = min([stored, *(means[method] for method in ("BoTorch", *PEERS) if method in means)])
-        ratios[name] = [means.get(first, np.nan) / stored, means.get(first, np.nan) / best]
-        error = float(np.std(found[first], ddof=1) / np.sqrt(len(found[first]))) if len(found[first]) > 1 else np.nan
-        rows.append([name, stored, *(means.get(each, "") for each in found), *ratios[name], error / stored])
-    table(["problem", "stored BoTorch", *arguments.methods, "over stored", "over the best peer", "its error"], rows)
-    groups = {"all": names, "set aside": [name for name in names if name in SET_ASIDE]}
-    groups["the others"] = [name for name in names if name not in SET_ASIDE]
-    rows = [[label, *gmean([ratios[name] for name in group])] for label, group in groups.items() if group]
-    table(["geometric mean", "over stored", "over the best peer"], rows)
-    plot(ratios, arguments.out / "real.png")
+    names, first = (
+        arguments.problems or [*(STORED["pools"] if arguments.real else ()), *SIMULATORS],
+        arguments.methods[0],
+    )
+    groups = {}
+    if first in ON_POOLS and (chosen := [name for name in names if name not in SIMULATORS]):
+        groups["random subsets of pools"] = pools(chosen, arguments)
+    if first in ON_SIMULATORS and (chosen := [name for name in names if name in SIMULATORS]):
+        groups["simulators"] = simulators(chosen, arguments)
+    if shown := {title: ratios for title, ratios in groups.items() if "BoTorch" in ratios}:
+        plot(shown, arguments.out / "real.png")
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--problems", nargs="+", choices=REFERENCE)
-    options.add_argument("--methods", nargs="+", choices=METHODS, default=["auto", *PEERS])
-    options.add_argument("--seeds", type=int, default=12)
+    options.add_argument("--problems", nargs="+", choices=[*STORED["pools"], *SIMULATORS])
+    options.add_argument(
+        "--methods",
+        nargs="+",
+        choices=ON_POOLS | ON_SIMULATORS,
+        default=["auto"],
+        help="the one to compare with the stored peers, then peers to measure anew",
+    )
+    options.add_argument("--seeds", type=int, default=4)
+    options.add_argument("--first-seed", type=int, default=0, help="the peers are stored for 0 to 3; tune on others")
     options.add_argument("--simulator-seeds", type=int, default=5)
-    options.add_argument("--first-seed", type=int, default=100, help="the defaults were chosen on seeds below 100")
-    main(options.parse_args())
+    options.add_argument("--first-simulator-seed", type=int, default=100, help="tune on seeds below 100")
+    given = options.parse_args()
+    if not given.real and set(given.problems or ()) - set(SIMULATORS):
+        options.error("the pools need --real FOLDER")
+    main(given)
