@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,12 +17,14 @@ from torch import Tensor
 from mfbo._hierarchy.observations import Observations, std_of
 from mfbo._hierarchy.search_cache import StoredFits
 from mfbo._hierarchy.spec import Choices
+from mfbo._hierarchy.warps import Identity, Warp
 from mfbo._kriging.classifier import SuccessClassifier
 from mfbo._kriging.selection import Noise
 from mfbo._strategies.constants import KERNELS, LEAST_SUCCESS_SHARE, LINKS, MIN_LIMITS_WIDTH
 from mfbo._strategies.partial import PartialModel
 from mfbo._strategies.state import Entry, SearchState
 from mfbo.acquisition._base import Criterion
+from mfbo.designs._variables import Array
 from mfbo.models._base import MultiFidelityGP
 from mfbo.models._hierarchy import HierarchyModel, fit_for_search
 from mfbo.models._space_time.model import forecasts_of
@@ -91,6 +94,20 @@ def fit_users_model(builder: Callable[..., Any], X: Tensor, Y: Tensor, seed: int
     return model
 
 
+@dataclass(frozen=True)
+class Standardisation:
+    """What a user's model gets in place of a warp."""
+
+    offset: float
+    scale: float
+
+    def __call__(self, y: Array) -> Array:
+        return (y - self.offset) / self.scale
+
+    def inverse(self, z: Array) -> Array:
+        return self.offset + self.scale * z
+
+
 class Models:
     """Fits a campaign's models, and remembers enough that what has no new runs is not fitted again.
 
@@ -133,7 +150,7 @@ class Models:
             X, Y = tensors(data)
             offset = float(Y.mean())
             scale = std_of(data.y) or 1.0
-            return fit_users_model(kind, X, (Y - offset) / scale, state.seed), lambda y: (y - offset) / scale
+            return fit_users_model(kind, X, (Y - offset) / scale, state.seed), Standardisation(offset, scale)
         spec = model_spec(state, kind, levels, output)
         if kind == "space-time":
             fitted: Any = spec.fit(data)
@@ -143,17 +160,17 @@ class Models:
         if kind == "ar1" and key in self._state_dicts:  # levels without new runs are then not fitted again
             model.load_state_dict(self._state_dicts[key])
         self._state_dicts[key] = model.fit().state_dict()
-        return model, np.asarray
+        return model, Identity()
 
     def output(
         self, state: SearchState, levels: Sequence[int], output: int, automatic: bool = False
-    ) -> tuple[Model, Callable[[float], float]]:
+    ) -> tuple[Model, Warp | Standardisation]:
         """The model of an output at any of these levels, and the map from its values to that model's units."""
         modelled = state.modelled_levels(output, levels)
         model, warp = self._fit_output(state, modelled, output, automatic)
         if modelled != list(levels):
             model = PartialModel(model, [state.fidelity(level) for level in modelled])
-        return model, lambda value: float(warp(np.array(value)))
+        return model, warp
 
     def constraints(
         self, state: SearchState, levels: Sequence[int], automatic: bool = False
@@ -163,8 +180,8 @@ class Models:
         for output, (lower, upper) in enumerate(state.limits, state.num_objectives):
             if state.reporting(output, levels):
                 model, warp = self.output(state, levels, output, automatic)
-                lower = -math.inf if lower is None else warp(lower)
-                upper = math.inf if upper is None else warp(upper)
+                lower = -math.inf if lower is None else float(warp(np.array(lower)))
+                upper = math.inf if upper is None else float(warp(np.array(upper)))
                 constraints.append((model, lower, max(upper, lower + MIN_LIMITS_WIDTH)))
         return constraints
 
@@ -192,7 +209,7 @@ class Models:
         )
         if state.num_objectives > 1:
             pairs = zip(warps, state.worst, strict=True)
-            options["ref_point"] = [None if worst is None else warp(worst) for warp, worst in pairs]
+            options["ref_point"] = [None if worst is None else float(warp(np.array(worst))) for warp, worst in pairs]
         criterion = kind(
             models if state.num_objectives > 1 else models[0],
             constraints=self.constraints(state, levels),
@@ -201,6 +218,9 @@ class Models:
             fidelity_feature=-1,
             **options,
         )
+        if state.num_objectives > 1:
+            inferred = [worst is None for worst in state.worst]
+            criterion = criterion.in_users_units([warp.inverse for warp in warps], inferred, state.typical_designs())
         if (log_success := self.log_success(state, levels)) is None:
             return criterion
         done = len(state.with_status("done"))

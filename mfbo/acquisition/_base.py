@@ -31,7 +31,8 @@ from mfbo.acquisition._arguments import (
 )
 from mfbo.acquisition._constants import FIDELITY_TOLERANCE, FORBIDDEN, HOPELESS, INFEASIBLE_MARGIN
 from mfbo.acquisition._front import Front, inferred_reference
-from mfbo.acquisition._gaussian import moments
+from mfbo.acquisition._gaussian import floored_std, moments
+from mfbo.acquisition._scales import References, Unwarp, likely_references, users_scale
 from mfbo.kernels._levels import join, level_indices, sorted_levels, split
 
 
@@ -116,6 +117,33 @@ class Criterion(LogValued, AcquisitionFunction):
         return torch.stack(terms).logsumexp(0).to(X.dtype)
 
     # What a campaign's strategies use
+
+    @torch.no_grad()
+    def in_users_units(self, unwarps: Sequence[Unwarp], inferred: Sequence[bool], typical: np.ndarray) -> Self:
+        """The same criterion, with the hypervolume in the units that the objectives had before they were warped.
+
+        Args:
+            unwarps: The inverse of each objective's warp.
+            inferred: For each, whether its reference was left open. The gain is then a mean over likely references.
+            typical: Some designs from all over the space.
+        """
+        assert self._front is not None
+        X = self._at_top(torch.cat([torch.from_numpy(typical), self._designs.unique(dim=0)]).unsqueeze(-2))
+        usual = self._feasible(X)[:, 0] & (torch.arange(len(X)) < len(typical))
+        usual = usual if usual.any() else ~usual
+        scales = []
+        for index, objective in enumerate(self._objectives):
+            mean, variance = (each.flatten() for each in self._moments(objective, X))
+            outermost = float(self._front.reference[index])
+            references = (
+                likely_references(mean[usual], outermost) if inferred[index] else References([outermost], [1.0])
+            )
+            std = floored_std(variance, variance)
+            scales.append(users_scale(unwarps[index], references, mean, std, self._front.values[:, index]))
+        other = copy.copy(self)
+        other._best = torch.stack([scale.knots[0] for scale in scales])
+        other._front = Front(self._front.values, other._best, scales)
+        return other
 
     def with_failure_risk(self, log_success: Callable[[Tensor], Tensor], least_chance: float) -> Self:
         """The same criterion for runs that can fail.

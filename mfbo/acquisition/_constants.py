@@ -9,6 +9,10 @@ BASE_SAMPLES = 128
 REFERENCE_MARGIN = 0.3
 """An inferred reference point lies this share of each objective's range beyond the front's worst value. With much
 less, a front that starts narrow is never extended."""
+REFERENCE_QUANTILES = {0.5: 0.7, 0.25: 0.25}
+"""Where a campaign is not told an objective's worst acceptable value: quantiles of the predictions over the space, and
+the chance that it is each. The remaining chance goes to a value beyond the front. With that value alone, many runs go
+to the front's ends, where one objective is among the worst there are. With the median alone, the ends are not found."""
 INFEASIBLE_MARGIN = 3
 """While no design is feasible, the incumbent lies this many ranges and standard deviations below the worst, so that
 the search is for feasibility."""
@@ -21,6 +25,21 @@ OFF_TARGET = 1e3
 """What the whole range of the fidelity takes off the log value of a run that is not at the top."""
 FIDELITY_TOLERANCE = 1e-6
 """Fidelities this close, relatively, are one level. It covers rounding to float32."""
+
+# The hypervolume in the user's units
+
+PLAUSIBLE_STDS = 2.0
+"""A warp is followed so far beyond the most extreme predictions, and taken as straight from there on."""
+LEAST_ROOM = 0.05
+"""The best plausible value lies at least this share of the plausible range above a reference, for a way to share."""
+KNOT_LOG_STEP = 0.3
+MAX_KNOTS = 24
+"""A warp gets a knot whenever its log slope has changed by this step, up to so many. A slope is then within about 15%,
+and the errors cancel over a piece. Each knot takes as long as a point of the front."""
+KNOT_GRID = 256
+"""The points among which those changes are looked for."""
+KNOT_RESOLUTION = 1e-6
+"""Values this close, relatively, are too close to take the last slope between them."""
 
 # The quadrature over a cheap run's outcomes
 

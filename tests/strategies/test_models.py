@@ -88,6 +88,7 @@ def test_a_users_model_gets_standardised_values(scale):
     assert warp(5 + scale / 2) == pytest.approx(0)
     assert given[0].std().item() == pytest.approx(1 if scale else 0, abs=0.05)  # with n or with n - 1
     assert scale or warp(6) == 1
+    assert warp.inverse(warp(7.0)) == pytest.approx(7)
 
 
 def test_models_are_remembered_until_their_runs_change_and_the_fallback_is_ar1():
@@ -140,6 +141,35 @@ def test_a_criterion_gets_limits_and_worst_values_in_its_models_units_and_only_r
         moments(criterion._objectives[1], at([0.5], 1))[0][0], rel=1e-3
     )
     assert criterion._designs.max() == 1
+
+
+def test_a_skewed_objective_is_traded_off_in_the_users_units():
+    """In the logarithm, the gaps of the front look alike. In the user's units, most of the area is in the last one."""
+
+    def outputs(x):
+        return np.array([x, -np.exp(12 * x)])
+
+    def area(x):
+        lift, price = outputs(np.sort(x))
+        return np.diff(lift, prepend=0) @ (price + np.exp(12))
+
+    done, x = np.array([0, 0.05, 0.1, 0.35, 0.4, 0.45, 0.5, 0.6, 0.7, 0.75, 0.95, 1]), np.linspace(0, 1, 101)
+    state = state_of(runs(done, 1, outputs), worst=[0.0, -np.exp(12)])
+    gains = np.array([area(np.append(done, each)) for each in x]) - area(done)
+    values = Models().criterion(LogTopLevelEI, state, [1])(at(x, 1)[:, None])
+    assert gains[values.argmax()] > 0.9 * gains.max()
+
+
+def test_without_worst_values_the_middle_of_the_front_comes_first_and_then_its_ends():
+    """The gaps at the ends are the widest, so a reference beyond the front would put them first."""
+
+    def best_next(done):
+        state = state_of(runs(done, 1, lambda x: [x, 1 - x]), worst=[None, None])
+        x = np.linspace(0, 1, 41)
+        return x[Models().criterion(LogTopLevelEI, state, [1])(at(x, 1)[:, None]).argmax()]
+
+    assert 0.4 < best_next(np.array([0, 0.25, 0.3, 0.4, 0.6, 0.7, 0.75, 1])) < 0.6
+    assert abs(best_next(np.linspace(0.25, 0.75, 21)) - 0.5) > 0.3
 
 
 def test_a_level_is_judged_by_its_own_runs_and_the_successes_above():
