@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import mfbo
+from mfbo._campaign.results.findings import snapshot_of
+from mfbo._campaign.state.pareto import reference_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")  # a model that fails to fit
 GOALS = {"drag": "min", "lift": "max"}
@@ -30,6 +32,13 @@ def test_the_search_fills_the_front(tmp_path):
     for name in ("x", "fun", "best"):
         with pytest.raises(ValueError, match=r"result\.pareto"):
             getattr(result, name)
+
+
+@pytest.mark.parametrize("bad", [-1, -1e9])
+def test_a_very_bad_run_does_not_move_the_reference_of_the_reports(bad):
+    problem = snapshot_of(mfbo.Campaign(**SQUARE).result()).problem
+    scores = np.array([[0, 4], [2, 3], [1, 2], [1, 1], [bad, bad]], dtype=float)  # the front is the first two
+    assert reference_of(problem, scores).tolist() == pytest.approx([0 - 0.3 * 2, 3 - 0.3 * (4 - 2)])
 
 
 def test_the_front_is_of_feasible_top_level_runs_and_follows_amendments():

@@ -42,12 +42,17 @@ def _front_of_two(scores: list[list[float]], order: list[int]) -> list[int]:
 
 
 def reference_of(problem: Problem, scores: Array) -> Array:
-    """The worst acceptable values, or where there are none, a little beyond the front's worst."""
+    """The worst acceptable values, or where there are none, a little beyond the front's worst.
+
+    That is the outermost of the search's references. The search's warp keeps a few very bad runs from moving it far
+    off, where every front has much the same volume. Here, a run counts as no worse than the median or the front.
+    """
     import torch
 
     from mfbo.acquisition._front import inferred_reference
 
-    inferred = inferred_reference(torch.from_numpy(scores)).tolist()
+    floor = np.minimum(np.median(scores, axis=0), scores[non_dominated(scores)].min(0))
+    inferred = inferred_reference(torch.from_numpy(np.maximum(scores, floor))).tolist()
     return np.array(
         [
             v if each.worst is None else each.sign * each.worst
