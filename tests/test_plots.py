@@ -4,6 +4,7 @@ import pytest
 
 import mfbo
 from mfbo import plots
+from mfbo._campaign.results.figures.progress import progress_by_seed
 from mfbo.models import SpaceTimeGP
 from tests.helpers import at, histories, moments
 
@@ -26,6 +27,23 @@ def test_progress_steps_down_through_the_feasible_top_level_runs():
         [11, 3],
         [11, 3],
     ]
+
+
+def test_each_seed_has_a_panel_that_shows_an_exact_hit_and_allows_for_no_feasible_run():
+    def result(*outputs):
+        campaign = mfbo.Campaign([(0, 1)], [1], 20, constraints={"c": (0, None)})
+        for x, y in enumerate(outputs):
+            campaign.add([x / 6], 0, y, cost=1)
+        return campaign.result()
+
+    searches = {"hit": result((5, 1), (0, -1), (6, 1), (2, 1)), "miss": result((0, -1))}
+    figure = progress_by_seed(dict.fromkeys(range(7, 11), searches), optimum=2)
+    figure.draw_without_rendering()
+    assert [axes.get_title() for axes in figure.axes] == ["seed 7", "seed 8", "seed 9", "seed 10"]
+    hit, miss = figure.axes[-1].lines
+    assert (hit.get_xydata().tolist(), len(miss.get_xdata())) == ([[1, 3], [3, 3], [4, 0], [4, 0]], 0)
+    low, high = figure.axes[-1].get_ylim()
+    assert low < 0 < 3 < high
 
 
 def test_slices_and_cross_validation_draw_the_models_numbers(case):

@@ -129,7 +129,8 @@ class Parser:
         option("-o", "--output", type=Path, help="an image file; by default KIND.png")
         option = self._command(demo.demo, campaign=False)
         option("problem", nargs="?", default="mesh", choices=demo.BUDGETS)
-        option("--seed", type=int, default=0)
+        option("--seed", type=int, default=0, help="the first seed")
+        option("--seeds", type=int, help=f"how many seeds in a row; by default {demo.DUCT_SEEDS} for duct, and else 1")
 
 
 def _names(text: str) -> list[str]:

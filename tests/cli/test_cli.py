@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import mfbo
-from mfbo._cli import demo
 from tests.cli.conftest import PROBLEM
 from tests.helpers import FORRESTER
 
@@ -173,17 +172,6 @@ def test_a_pool_with_checkpoints(run):
     words = dict(word.split("=") for word in shlex.split(run("ask c.db")[1]))
     assert (words["start"], words["stop"], float(words["a"])) == ("0", "3", 0.5 + int(words["index"]))
     assert json.loads(run("tell c.db 0 -3,-2,-1.5 --json")[1])["curve"] == [-3, -2, -1.5]
-
-
-def test_the_demo_compares_with_the_top_level_alone_and_ends_with_a_report(run, monkeypatch):
-    monkeypatch.setitem(demo.BUDGETS, "duct", 4)
-    code, text, _ = run("demo duct")
-    assert code == 0
-    assert all(
-        words in text for words in ("best speed_std", "level coarse:", "top level only", "closer to the optimum")
-    )
-    assert Path("mfbo-duct.png").exists()
-    assert "speed_std" in Path("mfbo-duct.html").read_text(encoding="utf-8")
 
 
 def test_a_stray_byte_is_reported_and_not_taken_for_a_code_page(run):

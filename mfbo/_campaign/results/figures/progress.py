@@ -36,6 +36,43 @@ def progress(result: Findings, others: Mapping[str, Findings] | None = None, *, 
     return figure
 
 
+def progress_by_seed(results: Mapping[int, Mapping[str, Findings]], optimum: float) -> Figure:
+    """A panel for each seed, with its labelled searches' distances from the optimum against the cost spent."""
+    columns = min(len(results), 3)
+    rows = -(-len(results) // columns)
+    size = (1 + 3 * columns, 0.8 + 2.4 * rows)
+    figure, grid = plt.subplots(rows, columns, sharex=True, sharey=True, figsize=size, layout="constrained")
+    panels, gaps = np.ravel(grid), list[float]()
+    for axes, (seed, named) in zip(panels, results.items(), strict=False):
+        for index, (label, result) in enumerate(named.items()):
+            gaps.extend(_draw_approach(axes, result, optimum, color=_search_colour(index), label=text(label)))
+        axes.set(title=f"seed {seed}", xlabel="cost spent")
+        axes.tick_params(labelbottom=True)
+    for unused in panels[len(results) :]:
+        unused.remove()
+    # The scale is logarithmic down to the decade of the least distance, and has a place for an exact hit below that.
+    least = 10 ** np.floor(np.log10(min((gap for gap in gaps if gap), default=1)))
+    panels[0].set_yscale("symlog", linthresh=least)
+    panels[0].set(xlim=(0, None), ylim=(-0.3 * least, 2 * max([least, *gaps])))
+    figure.supylabel("best feasible run's distance from the optimum", fontsize="medium")
+    legend(figure)
+    return figure
+
+
+def _draw_approach(axes: Any, result: Findings, optimum: float, **style: Any) -> Array:
+    """Draws and returns the best value's distance after each feasible top-level run. A mark shows the search's end."""
+    at, values = _top_runs(result, feasible=True)
+    gaps = np.abs((np.maximum if result.maximize else np.minimum).accumulate(values) - optimum)
+    ends = [*at, result.cost] if len(at) else []
+    axes.step(ends, [*gaps, *gaps[-1:]], where="post", marker="o", markevery=[-1] if ends else None, **style)
+    return gaps
+
+
+def _search_colour(index: int) -> str:
+    """The first search is blue, and the others have none of the levels' usual colours."""
+    return f"C{index + 6}" if index else "C0"
+
+
 def _draw_hypervolumes(axes: Any, named: Mapping[str, Findings]) -> None:
     first = snapshot_of(next(iter(named.values())))
     scores = scores_of(first.problem, first.contenders)
@@ -43,7 +80,7 @@ def _draw_hypervolumes(axes: Any, named: Mapping[str, Findings]) -> None:
         own = scores_of(first.problem, snapshot_of(result).contenders)
         at, volumes = _top_runs(result, feasible=True)[0], hypervolumes(own, reference_of(first.problem, scores))
         label = "the front so far" if len(named) == 1 else text(label)
-        style = {"color": f"C{index + 6}" if index else "C0", "label": label}
+        style = {"color": _search_colour(index), "label": label}
         axes.step([*at, result.cost][: len(at) and None], [*volumes, *volumes[-1:]], where="post", **style)
     axes.set(ylabel="hypervolume: how much the front beats", ylim=(0, None))
 
@@ -58,7 +95,7 @@ def _draw_values(top: Any, named: Mapping[str, Findings], optimum: float | None)
         at, values = _top_runs(each, feasible=True)
         best = shown((np.maximum if each.maximize else np.minimum).accumulate(values))
         ends = [*at, each.cost] if len(at) else []
-        top.step(ends, [*best, *best[-1:]], where="post", color=f"C{index + 6}" if index else "C0", label=text(label))
+        top.step(ends, [*best, *best[-1:]], where="post", color=_search_colour(index), label=text(label))
     (at, values), (broken_at, broken) = _top_runs(result, feasible=True), _top_runs(result, feasible=False)
     top.plot(at, shown(values), "o", color="C0", ms=5, alpha=0.5, label="top-level run")
     if len(broken):
