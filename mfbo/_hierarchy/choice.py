@@ -131,19 +131,25 @@ def _default_forms(below: Sequence[LevelFit], rows: Observations, links: Sequenc
     if not below:
         return [PLAIN]
     warp = below[-1].form.warp
-    free_warp: Warp
-    if isinstance(warp, Identity) or not len(rows):
-        alike_warp, free_warp = warp, Identity()
-    else:
-        lower = warp.inverse(below[-1].solved.predict(rows.x))
-        slope = _median_slope(lower, rows.y)
-        alike_warp = _carried_over(warp, 1.0, lower, rows.y)
-        free_warp = _carried_over(warp, slope, lower, rows.y) if slope else Identity()
+    free_warp = carried_warp(below[-1], rows)
+    alike_warp = warp
+    if Link.ALIKE in links and not isinstance(warp, Identity) and len(rows):
+        alike_warp = _carried_over(warp, 1.0, warp.inverse(below[-1].solved.predict(rows.x)), rows.y)
     forms = [Form(alike_warp, Link.ALIKE)] if Link.ALIKE in links else []
     if std_of(rows.y) or not forms:
         linear = Link.LINEAR in links or len(rows) < 2
         forms.append(Form(free_warp, Link.LINEAR if linear else Link.NONLINEAR))
     return forms
+
+
+def carried_warp(below: LevelFit, rows: Observations) -> Warp:
+    """The like of a level's warp for the rows of the level above, in whatever units these are."""
+    warp = below.form.warp
+    if isinstance(warp, Identity) or not len(rows):
+        return Identity()
+    lower = warp.inverse(below.solved.predict(rows.x))
+    slope = _median_slope(lower, rows.y)
+    return _carried_over(warp, slope, lower, rows.y) if slope else Identity()
 
 
 def _carried_over(warp: Warp, slope: float, lower: np.ndarray, y: np.ndarray) -> Warp:

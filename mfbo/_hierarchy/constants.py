@@ -44,6 +44,17 @@ CHANCE_GAPS = 0.25  # no gap is sought among this share of the values, as a few 
 PASSED_ORIGIN_GAP = 1e-3  # of the typical distance: the least gap to a value that has passed a logarithm's origin
 LARGEST_EXPONENT = 300.0  # the square of its exponential is still finite
 
+# The average over the top level's forms. Odds are against no warp.
+NEW_WARP_ODDS = 0.1  # of each kind, before WARP_COST_PER_ROW
+CARRIED_WARP_ODDS = 1.0  # of the warp of the level below, which may be skewed by faults of its own
+CARRIED_GAP_STD = 1.5  # in logs, of the gap to a logarithm's origin around that which the level below suggests
+NEAREST_ORIGIN = 0.01  # of the gap between the two extreme values
+ORIGIN_ZOOMS = 3  # each makes the grid finer around the best origin,
+ZOOM_ORIGINS = 12  # by this many more; an even number, so that none repeats it
+REFINING_ROUNDS = 3  # each costs a fit
+NEGLIGIBLE_FORM = 6.0  # a kind of warp that promises this much less than the best gets no fit
+FORM_TRUST = 0.5  # the power of the evidence; real errors are not Gaussian, and a warp can gain by chance on that
+
 # The variance inflation of a model that must stay Gaussian.
 PROBES = 32  # the points at which it is judged
 PROBE_WEIGHTS = (0.7, 0.3)  # of the two designs between which each lies
@@ -75,5 +86,4 @@ LEAST_ORIGIN_GAP = 1e-13  # relative, so that a logarithm's origin differs from 
 ORIGIN_ROUNDING = 1e-12  # the same for an origin that has been moved
 LEAST_GAP = 1e-100  # and for one at zero
 QUANTILE_TOLERANCE = 1e-10  # in standard deviations
-BRACKET_MARGIN = 1e-3  # so that the ends of a quantile's bracket differ in sign despite rounding
 RANK_TOLERANCE = 1e-7  # normalised regressors that are this nearly dependent cannot be told apart

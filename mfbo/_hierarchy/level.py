@@ -282,13 +282,16 @@ class SolvedLevel:
 
     @torch.enable_grad()
     def link_slopes(self) -> Array:
-        """The derivative of a non-linear link's mean in the level below, at each row."""
+        """The derivative of this level's mean in the level below, at each row."""
+        through_rho = self.level.G @ self._rho[:, 0]
+        if self.parameters.slopes is None:
+            return through_rho
         stage = self.stage
         lower = torch.tensor(self.level.lower, requires_grad=True)
         cross = self.variance * stage.covariance.between(with_lower(stage.u[:, :-1], lower), stage.u)
         mean, _, _ = stage.kriging.predict(cross, torch.from_numpy(self.system.H))
         through_kernel = torch.autograd.grad(mean.sum(), lower)[0].numpy()
-        return through_kernel + self.level.G @ self._rho[:, 0]
+        return through_kernel + through_rho
 
     def with_lower_score(self, score: float) -> "SolvedLevel":
         """This non-linear level, with the level below that many standard deviations from its mean."""

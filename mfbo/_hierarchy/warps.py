@@ -48,6 +48,10 @@ class Warp(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    def log_placement(self, y: Array) -> Array:
+        """What each of `k` maps gains, in log slope over the average, at those of the values `y` that placed it."""
+        return np.zeros(1)
+
     def pick(self, index: int) -> Self:
         """One of `k` maps."""
         return replace(self, **{each.name: float(getattr(self, each.name)[index, 0]) for each in fields(self)})
@@ -96,6 +100,10 @@ class Logarithm(Warp):
 
     def log_slope(self, y: Array) -> Array:
         return -np.log(self._distance(y))
+
+    def log_placement(self, y: Array) -> Array:
+        steps = np.ptp(y) / self._distance(y).min(-1)
+        return np.log(steps / np.log1p(steps))
 
     def moved(self, slope: float, intercept: float, y: Array) -> Warp:
         origin = slope * self.origin + intercept
@@ -150,6 +158,11 @@ class Squash(Warp):
     def log_slope(self, y: Array) -> Array:
         return -np.log1p(np.abs(self._excess(y)) / self.width)
 
+    def log_placement(self, y: Array) -> Array:
+        kept = self.high - self.low
+        excesses = np.array([self.low - self.least, self.most - self.high])
+        return np.log((kept + excesses) / (kept + self.width * np.log1p(excesses / self.width))).sum(0).ravel()
+
     def moved(self, slope: float, intercept: float, y: Array) -> Warp:
         least, low, high, most = np.sort(slope * np.array([self.least, self.low, self.high, self.most]) + intercept)
         lowest = min(least, y.min())
@@ -164,6 +177,12 @@ class Squash(Warp):
 
 
 WARPS: dict[str, type[Warp]] = {each.kind: each for each in (Identity, Logarithm, Squash)}
+
+
+def stacked_warps(warps: Sequence[Warp]) -> Warp:
+    """`k` maps of one kind as one."""
+    columns = {each.name: np.array([[getattr(warp, each.name)] for warp in warps]) for each in fields(warps[0])}
+    return replace(warps[0], **columns)
 
 
 def warped(rows: Observations, warp: Warp) -> Observations:

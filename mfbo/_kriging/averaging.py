@@ -215,7 +215,8 @@ def covering_factor(means: Array, stds: Array, weights: Array) -> float:
 
 def sample(modes: Sequence[Mode], count: int, sweeps: int) -> list[Hyperparameters]:
     """`count` draws from the posterior: resampled proposals, each then moved by `sweeps` Metropolis steps."""
-    proposals = [mode.weigh(offset)[0] for mode, offset in _proposals(modes, 2 * count)]
+    offsets = _proposals(modes, max(2 * count, constants.FEWEST_PROPOSALS))
+    proposals = [mode.weigh(offset)[0] for mode, offset in offsets]
     proposals = [draw for draw in proposals if np.isfinite(draw.log_weight)]
     picks = np.searchsorted(np.cumsum(_importance_weights(proposals)), (np.arange(count) + 0.5) / count)
     rng = np.random.default_rng(0)

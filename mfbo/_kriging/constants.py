@@ -64,6 +64,7 @@ LBFGS_OPTIONS = {"m": 20, "factr": 10.0, "maxls": 6}  # a long memory is cheap; 
 CURVATURE_STEP = 0.05  # of finite differences; it is long, since gradients carry rounding noise
 NEGLIGIBLE_LOSS = 10.0  # a fit that trails the best by more is left out
 PROPOSAL_STRETCH = 1.5  # proposals for an inflation are 1 + this / k times wider; more would leave few with any weight
+FEWEST_PROPOSALS = 16  # so that each likely fit gets a pair, however few the draws
 METROPOLIS_MEMORY = 0.75  # the share of its offset from the mode that a proposal keeps
 DRAW_PROFILE_STEPS = 2  # fewer than PROFILE_STEPS, as a draw starts from its mode's values
 LEAST_VARIANCE_CURVATURE = 0.5  # in the log variance: what one row gives

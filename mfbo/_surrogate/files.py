@@ -94,6 +94,10 @@ def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
         roughness = {"rough": parameters.rough, "rough_length": parameters.rough_length}
         return {"kernel": hyper.family.name, **numbers, "degrees": parameters.variance_shape, **roughness}
 
+    def form(warp: Warp, draw: LevelParameters) -> dict[str, Any]:
+        units = {"offset": draw.frame.offset, "scale": draw.frame.scale}
+        return {"warp": _plain_warp(warp), **units, "slopes": draw.slopes}
+
     best = level.best
     return {
         "warp": _plain_warp(level.warp),
@@ -103,7 +107,7 @@ def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
         "slopes": best.slopes,
         "scatter": level.run_noise,
         "best": plain(best),
-        "draws": list(map(plain, level.draws)),
+        "draws": [plain(draw) | form(warp, draw) for warp, draw in zip(level.warps, level.draws, strict=True)],
     }
 
 
@@ -112,21 +116,23 @@ def _arrays(plain: dict[str, Any]) -> dict[str, Any]:
 
 
 def _level_from(plain: dict[str, Any]) -> LevelDraws:
+    """Before format 4, the draws had no warp, units or link of their own, and roughness no length."""
     frame = Frame(**_arrays(plain["frame"]))
     prior = Prior(**_arrays(plain["prior"]))
-    slopes = None if plain["slopes"] is None else np.array(plain["slopes"])
-    link = None
-    if plain["best"]["rho"]:
-        link = Link.LINEAR if slopes is None else Link.NONLINEAR
+    shared = {"offset": frame.offset, "scale": frame.scale, "slopes": plain["slopes"], "rough_length": SAME_DESIGN}
 
-    def parameters(each: dict[str, Any]) -> LevelParameters:
-        family = automatic_family(each["kernel"], np.array(plain["used"]), link)
-        hyper = Hyperparameters(family, np.array(each["theta"]), each["noise"], each["variance"], np.array(each["rho"]))
-        roughness = {"rough": each["rough"], "rough_length": each.get("rough_length", SAME_DESIGN)}  # new in format 4
-        return LevelParameters(frame, prior, hyper, each["degrees"], slopes=slopes, **roughness)
+    def parameters(own: dict[str, Any]) -> LevelParameters:
+        each = _arrays(shared | own)
+        link = Link.LINEAR if each["slopes"] is None else Link.NONLINEAR
+        family = automatic_family(each["kernel"], np.array(plain["used"]), link if len(each["rho"]) else None)
+        hyper = Hyperparameters(family, each["theta"], each["noise"], each["variance"], each["rho"])
+        units = replace(frame, offset=each["offset"], scale=each["scale"])
+        rest = {name: each[name] for name in ("rough", "slopes", "rough_length")}
+        return LevelParameters(units, prior, hyper, each["degrees"], **rest)
 
     draws = list(map(parameters, plain["draws"]))
-    return LevelDraws(_warp_from(plain["warp"]), parameters(plain["best"]), draws, plain.get("scatter"))
+    warps = [_warp_from(each.get("warp", plain["warp"])) for each in plain["draws"]]
+    return LevelDraws(_warp_from(plain["warp"]), parameters(plain["best"]), draws, plain.get("scatter"), warps)
 
 
 def from_text(text: str | bytes, name: str) -> FittedRuns:

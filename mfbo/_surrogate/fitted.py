@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
+from mfbo._hierarchy.ensemble import Ensemble
 from mfbo._hierarchy.mixture import WarpedMixture
 from mfbo._hierarchy.observations import last_rows
 from mfbo._kriging.correlations import Array
@@ -39,17 +40,26 @@ class FittedRuns:
         """Of a new run at `q x width` features."""
         with threads_for(len(self.runs.data)):
             means, variances = self.predictor.moments(u, level)
-        return WarpedMixture(means, np.sqrt(variances), self.predictor.warps[level])
+        predictor = self.predictor
+        warps = predictor.member_warps(level) if isinstance(predictor, Ensemble) else [predictor.warps[level]]
+        return WarpedMixture(means, np.sqrt(variances), warps)
 
     def predict(self, u: Array, level: int, probabilities: tuple[float, ...] = ()) -> Array:
         """The `q` predictions at `q x width` features, and under them a row of quantiles for each probability."""
-        seen = self.outputs(level)
         parts = [np.zeros((1 + len(probabilities), 0))]
         for start in range(0, len(u), CHUNK):
-            mixture = self.distribution(u[start : start + CHUNK], level)
-            prediction = mixture.prediction(seen.min(initial=np.inf), seen.max(initial=-np.inf))
+            chunk = u[start : start + CHUNK]
+            mixture = self.distribution(chunk, level)
+            prediction = mixture.prediction(*self._reach(chunk, level))
             parts.append(np.array([prediction, *map(mixture.quantile, probabilities)]))
         return np.hstack(parts)
+
+    def _reach(self, u: Array, level: int) -> Array:
+        """The `2 x q` least and most outputs that runs vouch for."""
+        if isinstance(self.predictor, Ensemble):
+            return self.predictor.reach(u, level)
+        seen = self.outputs(level)
+        return np.repeat([[seen.min(initial=np.inf)], [seen.max(initial=-np.inf)]], len(u), axis=1)
 
     def total_indices(self) -> Array:
         """The total Sobol index of each variable in the top level's prediction."""

@@ -31,7 +31,7 @@ def describe(fitted: FittedRuns) -> str:
         facts = {
             "lacks": ", ".join(name for name in runs.inputs.variables if name not in used),
             "runs": "" if level.run_noise is None else f"condensed into {len(solved.level.data):,}",
-            "warp": level.warp.describe(),
+            "warp": _warp(level),
             "link": _link(solved, runs.levels[index - 1]) if index else "",
             "noise": _noise(level, solved),
             "kernel": ", ".join(f"{count / len(level.draws):.0%} {KERNEL_WORDS[name]}" for name, count in kernels),
@@ -48,6 +48,12 @@ def validation_words(found: CrossValidation) -> str:
         f"Each of the {count} most accurate runs was predicted without it. The typical error (root mean square) is "
         f"{found.rmse:.3g}. {share} The 95% interval held {inside} of the {count}."
     )
+
+
+def _warp(level: LevelDraws) -> str:
+    others = sum((warp.kind, warp.tails) != (level.warp.kind, level.warp.tails) for warp in level.warps)
+    doubt = f"; other kinds have {others / len(level.warps):.0%} of the weight" if others else ""
+    return level.warp.describe() + doubt
 
 
 def _link(solved: SolvedLevel, below: str) -> str:

@@ -35,7 +35,7 @@ def test_at_one_kernel_the_members_make_up_students_distribution_of_a_new_run():
     scale = np.sqrt((K[9:, 9:] - gain @ K[:9, 9:]).diagonal() * squares / 8)
     model = with_fixed_kernels([fit], [64])
     means, variances = model.moments(NEW, 0)
-    found = WarpedMixture(means, variances**0.5, fit.form.warp).quantile(0.9)
+    found = WarpedMixture(means, variances**0.5, model.member_warps(0)).quantile(0.9)
     np.testing.assert_allclose(stats.t.cdf(found, 8, y.mean() + gain @ centred, scale), 0.9, atol=1e-3)
 
     stated = Ensemble(model.data, [fit.solved.level.spec], [replace(model.levels[0], run_noise=7.0)]).moments(NEW, 0)[1]
@@ -71,7 +71,7 @@ def test_the_strata_of_different_quantities_are_nearly_independent():
 def test_larger_levels_have_fewer_draws(rows, draws, monkeypatch):
     monkeypatch.setattr(ensemble, "METROPOLIS_SWEEPS", 0)
     x = np.linspace(0, 1, rows)
-    assert len(LevelDraws.of(*fit_hierarchy(observations((x, rough(x))), specs_of(1))).draws) == draws
+    assert len(Ensemble.of(fit_hierarchy(observations((x, rough(x))), specs_of(1))).levels[0].draws) == draws
 
 
 @pytest.mark.parametrize("noisy", [False, True])
@@ -80,7 +80,7 @@ def test_the_draws_interpolate_if_the_best_fit_does(noisy, monkeypatch):
     data = observations((X, rough(X)))
     exact, smooth = (fit_hierarchy(data, specs_of(1, noise=noise))[0] for noise in ("none", "learn"))
     rivals = [exact.solved.hyper, replace(exact.solved.hyper, noise=0.01)]
-    draws = LevelDraws.of(replace(smooth if noisy else exact, rivals=rivals)).draws
+    draws = Ensemble.of([replace(smooth if noisy else exact, rivals=rivals)]).levels[0].draws
     kinds = {(draw.hyper.noise > 0, draw.rough) for draw in draws}
     assert kinds == ({(True, False)} if noisy else {(False, False), (True, True)})
 

@@ -32,8 +32,8 @@ def test_all_rows_average_the_noise_away_and_intervals_keep_it(outputs, tmp_path
     cheap, noisy = (outputs(wave(each) + 0.2 * rng.normal(size=len(each))) for each in (x, new))
     X, y = [x, new[:12]], [cheap, outputs(wave(new[:12]) + 0.3 * new[:12, 0])]
     surrogate, few = mfbo.Surrogate().fit(X, y), mfbo.Surrogate().fit([x[:120], X[1]], [cheap[:120], y[1]])
-    # Medians, since over decades a mean of squares is that of the largest few values.
-    errors = [np.median(np.abs(each.predict(new, level=0) - outputs(wave(new)))) for each in (surrogate, few)]
+    steps = outputs(wave(new) + 0.1) - outputs(wave(new))  # so that errors count alike in every decade
+    errors = [np.median(np.abs(each.predict(new, level=0) - outputs(wave(new))) / steps) for each in (surrogate, few)]
     assert errors[0] < errors[1] / 3  # 42 times the rows could give a sixth
     lower, upper = surrogate.interval(new, 0.8, level=0)
     assert np.mean((lower < noisy) & (noisy < upper)) == pytest.approx(0.8, abs=0.1)

@@ -4,7 +4,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import lognorm, norm
 
 from mfbo._hierarchy.mixture import WarpedMixture
 from mfbo._hierarchy.warps import Identity, Logarithm, Squash, candidates, distinct_values, warped
@@ -84,20 +84,42 @@ def test_every_candidate_has_its_mirror_image():
 def test_the_quantiles_of_a_mixture(components, probability):
     rng = np.random.default_rng(0)
     means, stds = 1e6 + rng.normal(size=(components, 7)), np.exp(2 * rng.normal(size=(components, 7)))
-    mixture = WarpedMixture(means, stds, Identity())
+    mixture = WarpedMixture(means, stds, [Identity()] * components)
     values = mixture.quantile(probability)
     np.testing.assert_allclose(norm.cdf(values, means, stds).mean(0), probability, rtol=1e-5)
     np.testing.assert_allclose(mixture.probability_below(values), probability, rtol=1e-5)
 
 
 def test_equal_components_have_their_own_quantile():
-    mixture = WarpedMixture(np.full((3, 2), [0.5, 1e12]), np.full((3, 2), [2.0, 1e-9]), Identity())
+    mixture = WarpedMixture(np.full((3, 2), [0.5, 1e12]), np.full((3, 2), [2.0, 1e-9]), [Identity()] * 3)
     np.testing.assert_allclose(mixture.quantile(0.9), norm.ppf(0.9, [0.5, 1e12], [2.0, 1e-9]), rtol=1e-10)
 
 
 @pytest.mark.parametrize("sign", [1.0, -1.0])
 def test_a_prediction_passes_a_warped_extreme_only_as_far_as_is_95_percent_certain(sign):
     logs = np.array([[-3.0, 1.0, 2.5, 5.0]])
-    mixture = WarpedMixture(sign * logs, np.ones((1, 4)), Logarithm(0.0, sign))
-    found = mixture.prediction(*np.sort(sign * np.exp([0.0, 2.0])))
+    mixture = WarpedMixture(sign * logs, np.ones((1, 4)), [Logarithm(0.0, sign)])
+    found = mixture.prediction(*np.sort(sign * np.exp([0.0, 2.0]))[:, None].repeat(4, axis=1))
     np.testing.assert_allclose(sign * found, np.exp([-3, 1, 2, 5 - norm.ppf(0.95)]))
+
+
+@pytest.mark.parametrize("probability", [0.001, 0.3, 0.999])
+def test_the_quantiles_of_components_with_different_warps(probability):
+    warps = [Logarithm(-1.0, 1.0), Identity(), Logarithm(9.0, -1.0), Logarithm(0.5, 1.0)]
+    means, stds = np.array([[0.0], [2.0], [-1.0], [0.0]]), np.array([[1.0], [0.1], [2.0], [20.0]])
+    (y,) = WarpedMixture(means, stds, warps).quantile(probability)
+    shares = [lognorm.cdf(y, 1, -1), norm.cdf(y, 2, 0.1), lognorm.sf(9 - y, 2, 0, np.e), lognorm.cdf(y, 20, 0.5)]
+    assert np.mean(shares) == pytest.approx(probability, rel=1e-6)
+
+
+def test_a_few_warped_components_do_not_hold_a_prediction_back():
+    warps = [Identity(), Identity(), Logarithm(0.0, 1.0)]
+    mixture = WarpedMixture(np.array([[5.0], [5.0], [np.log(5)]]), np.ones((3, 1)), warps)
+    assert mixture.prediction(np.zeros(1), np.ones(1)) == pytest.approx([5])
+
+
+def test_a_warps_placement_is_its_slope_at_the_values_that_placed_it_over_its_mean_slope():
+    y = np.array([1.0, 3.0, 4.0, 11.0])
+    assert Logarithm(0.5, 1.0).log_placement(y) == pytest.approx(np.log(2 / (np.log(10.5 / 0.5) / 10)))
+    mean_slopes = (1 + 0.5 * np.log(5)) / 3, (1 + 0.5 * np.log(15)) / 8
+    assert Squash(1.0, 3.0, 4.0, 11.0, 0.5).log_placement(y) == pytest.approx([-np.log(mean_slopes).sum()])
