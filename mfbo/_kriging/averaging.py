@@ -22,6 +22,7 @@ from mfbo._kriging import constants
 from mfbo._kriging.constants import LOG_NOISE_MEAN, LOG_NOISE_STD, METROPOLIS_MEMORY
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.likelihood import Hyperparameters, KrigingLoss, KrigingSystem
+from mfbo._kriging.optimiser import short_step
 from mfbo._kriging.regression import Regression, expected_variance, solve_lower
 
 
@@ -75,10 +76,15 @@ class Mode:
         moving = np.r_[self._free, np.arange(after_theta, len(loss.origin))]
         steps = constants.CURVATURE_STEP * np.eye(len(loss.origin))[moving]
         steps[: len(self._free)] *= -1  # shorter lengthscales and more noise keep the matrix positive definite
-        gradient = loss(loss.origin)[1]
-        rows = [(loss(loss.origin + step)[1] - gradient)[moving] / step.sum() for step in steps]
+        at_mode, gradient = loss(loss.origin)
+        rows = []
+        for index, step in enumerate(steps):
+            steps[index], moved = short_step(loss, loss.origin, at_mode, step)
+            rows.append((moved - gradient)[moving] / steps[index].sum())
         hessian = np.reshape(rows, (len(moving), len(moving)))
-        hessian = (hessian + hessian.T) / 2
+        # Each mixed derivative is measured twice. The shorter step has the less rounding in the other's gradient.
+        weights = np.abs(steps.sum(1))[:, None] ** -2.0
+        hessian = (weights * hessian + (weights * hessian).T) / (weights + weights.T)
         if not self._system.closed_form:  # the log variance is the last parameter, and a Schur complement removes it
             coupling = hessian[-1, :-1]
             curvature = max(hessian[-1, -1], constants.LEAST_VARIANCE_CURVATURE)

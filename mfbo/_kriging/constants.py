@@ -58,10 +58,13 @@ THREADED_ROWS = 1500  # below this a thread pool costs more than it saves
 # L-BFGS-B.
 MOST_EVALUATIONS = 200  # bounds the time of a search that creeps along a ridge
 STALLED_EVALUATIONS = 3  # a search ends once this many lie within the tolerance of the best
+STIFF_ROUNDS = 6  # of measuring the units anew, since a parameter can grow stiffer as the others settle
 LBFGS_OPTIONS = {"m": 20, "factr": 10.0, "maxls": 6}  # a long memory is cheap; the rule above ends the search
 
 # The average over hyperparameters.
 CURVATURE_STEP = 0.05  # of finite differences; it is long, since gradients carry rounding noise
+CURVATURE_RISE = 10.0  # a step that raises the loss by more has left the mode, and is shortened,
+LEAST_CURVATURE_STEP = 1e-9  # down to this
 NEGLIGIBLE_LOSS = 10.0  # a fit that trails the best by more is left out
 PROPOSAL_STRETCH = 1.5  # proposals for an inflation are 1 + this / k times wider; more would leave few with any weight
 FEWEST_PROPOSALS = 16  # so that each likely fit gets a pair, however few the draws

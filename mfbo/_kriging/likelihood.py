@@ -18,7 +18,7 @@ import numpy as np
 from mfbo._kriging import constants
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.families import Family
-from mfbo._kriging.optimiser import minimise
+from mfbo._kriging.optimiser import minimise, minimise_stiff
 from mfbo._kriging.regression import Prior, Regression
 
 FitCriterion = Literal["restricted", "concentrated", "leave-one-out"]
@@ -222,8 +222,9 @@ class KrigingLoss:
             gradient.append((system.G.T @ d_factors / variance + through_mean) @ self._rho_unit)
         return loss, np.concatenate(gradient)
 
-    def minimum(self, tolerance: float) -> Hyperparameters:
-        """The local one that a search from the start finds."""
+    def minimum(self, tolerance: float, stiff: bool = False) -> Hyperparameters:
+        """The local one that a search from the start finds; with `stiff`, a search by `minimise_stiff`."""
         if not len(self.origin):
             return self._start
-        return self._hyper_at(minimise(self, self.origin, self._bounds, tolerance)[0])
+        search = minimise_stiff if stiff else minimise
+        return self._hyper_at(search(self, self.origin, self._bounds, tolerance)[0])

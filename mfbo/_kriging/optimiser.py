@@ -62,3 +62,48 @@ def minimise(
     with suppress(_Done):
         fmin_l_bfgs_b(scaled, start, bounds=bounds, pgtol=tolerance / scale, **constants.LBFGS_OPTIONS)
     return best, lowest
+
+
+def short_step(
+    objective: Callable[[Array], tuple[float, Array]], point: Array, loss: float, step: Array
+) -> tuple[Array, Array]:
+    """A step from a minimum with this `loss`, shortened until it stays near that loss, and the gradient after it.
+
+    Exact data can fix a parameter so finely that an ordinary step along it leaves the minimum far behind.
+    """
+    value, gradient = objective(point + step)
+    while value > loss + constants.CURVATURE_RISE and np.abs(step).max() > constants.LEAST_CURVATURE_STEP:
+        step = step / 10
+        value, gradient = objective(point + step)
+    return step, gradient
+
+
+def natural_units(objective: Callable[[Array], tuple[float, Array]], point: Array) -> Array:
+    """For each of `k` parameters, the distance over which the curvature along it adds half a nat, and at most one."""
+    loss, gradient = objective(point)
+    curvatures = np.ones(len(point))
+    for index, step in enumerate(-constants.CURVATURE_STEP * np.eye(len(point))):
+        with suppress(NotPSDError):  # at the edge of what can be factorised; it keeps its own unit
+            step, moved = short_step(objective, point, loss, step)
+            curvatures[index] = abs((moved - gradient)[index] / step[index])
+    return curvatures.clip(1.0) ** -0.5
+
+
+def minimise_stiff(
+    objective: Callable[[Array], tuple[float, Array]], start: Array, bounds: Array, tolerance: float
+) -> tuple[Array, float]:
+    """`minimise` in natural units. Without them it stalls where some parameters are far stiffer than the others."""
+    point, loss = start, np.inf
+    for _ in range(constants.STIFF_ROUNDS):
+        units = natural_units(objective, point)
+
+        def rescaled(offset: Array, origin: Array = point, units: Array = units) -> tuple[float, Array]:
+            value, gradient = objective(origin + offset * units)
+            return value, gradient * units
+
+        before = loss
+        offset, loss = minimise(rescaled, np.zeros(len(point)), (bounds - point[:, None]) / units[:, None], tolerance)
+        point = point + offset * units
+        if loss > before - tolerance:
+            break
+    return point, loss

@@ -3,7 +3,7 @@ import pytest
 from linear_operator.utils.errors import NotPSDError
 from scipy.optimize import rosen, rosen_der
 
-from mfbo._kriging.optimiser import minimise
+from mfbo._kriging.optimiser import minimise, minimise_stiff, natural_units
 
 BOX = np.array([[-3.0, 3.0]] * 2)
 
@@ -60,3 +60,18 @@ def test_a_singular_region_is_backed_away_from():
     best, _, points = search(objective, (0.0, 0.1))
     assert points[:, 0].max() > 0.5
     np.testing.assert_allclose(best, [0.4, 0], atol=1e-4)
+
+
+def funnel(point):
+    """The first parameter has a curvature of 1e12 at its best, and far less a little way off."""
+    stiff, soft = point[0] - 0.3, point[1:] - [2.0, -1.0]
+    return 20 * np.log1p(stiff**2 / 4e-11) + soft @ soft / 2, np.r_[40 * stiff / (4e-11 + stiff**2), soft]
+
+
+def test_the_natural_unit_of_a_stiff_parameter_is_measured_close_to_the_minimum():
+    np.testing.assert_allclose(natural_units(funnel, np.array([0.3, 2.0, -1.0])), [1e-6, 1, 1], rtol=0.3)
+
+
+def test_a_stiff_parameter_does_not_hold_the_others_back():
+    point, _ = minimise_stiff(funnel, np.array([0.3001, 0.0, 0.0]), np.tile([-5.0, 5.0], (3, 1)), 0.01)
+    np.testing.assert_allclose(point, [0.3, 2, -1], atol=0.15)  # where the loss is within the tolerance

@@ -248,6 +248,18 @@ def test_an_error_that_is_exactly_a_power(size):
     np.testing.assert_allclose(mean, 10 + X[3::4, 0].sin(), atol=1e-4 + 0.005 * size)  # a tenth of the finest's error
 
 
+@pytest.mark.parametrize("steps", [(0.01, 0.02, 0.04), (0.05, 0.1, 0.2)])
+def test_two_errors_that_are_exactly_powers_and_the_same_at_every_design(steps):
+    X = torch.cartesian_prod(*(torch.tensor(each).double() for each in (np.linspace(0, 1, 6), (0.1, 0.2, 0.4), steps)))
+    Y = 10 + (3 * X[:, :1]).sin() + 5 * X[:, 1:2] ** 2 + 3 * X[:, 2:]
+    model = ContinuousFidelityGP(X, Y, data_fidelities=[1, 2], target=0).fit()
+    x = torch.linspace(0.1, 0.9, 5).double()[:, None]
+    mean, covariance = moments(model.target(), x)
+    np.testing.assert_allclose(model.estimates().powers, [2, 1], atol=0.02)
+    np.testing.assert_allclose(mean, 10 + (3 * x[:, 0]).sin(), atol=0.008)  # a tenth of the finest run's error
+    assert covariance.diagonal().max() < 0.3**2
+
+
 def test_two_meshes_cannot_show_an_order(recwarn):
     def fit(*sizes):
         X = torch.cartesian_prod(torch.linspace(0, 1, 5).double(), torch.tensor(sizes).double())

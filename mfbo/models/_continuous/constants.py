@@ -30,6 +30,10 @@ TOLERANCE = 0.03
 """The gain, in nats, at which a search stops. A smaller one costs evaluations, and moves the fit within its error."""
 NUGGET_FACTOR = 10
 """On the usual nugget. More makes a failed factorisation rarer, and interpolation less exact."""
+STIFF_UNIT = 1e-3
+"""A parameter that the data fix more finely than this stalls the usual search, so the fit is taken up again."""
+ROUNDING_FLOOR = 1e-10
+"""The noise variance that the standardised outputs then get, in the fit alone. It must exceed the nugget's."""
 TINY_DISTANCE = 1e-12
 """Keeps the gradient of `h^p` finite at the target."""
 
