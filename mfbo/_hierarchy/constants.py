@@ -68,9 +68,9 @@ METROPOLIS_SWEEPS = 8  # to part the copies that resampling makes
 EXTRAPOLATION_CERTAINTY = 0.95  # a prediction passes a warped extreme of the data only as far as is this certain
 
 # The sparse level.
-LARGEST_EXACT = 4000  # rows; an exact fit costs their cube
-INDUCING = 2000  # points; more follow finer detail, and cost their square for every row
+LARGEST_EXACT = 4000  # rows; an exact fit costs their cube. More are condensed into as many, so that there is no step
 CHUNK = 2000  # rows at a time, which bounds the memory
+SHARED_EVIDENCE = 3.0  # what roughness must gain at the level above, for which the other rows are given up
 UNSHARPENED = 0.05  # the share of the smoothing that is not undone, or the pseudo-observations would be wild
 
 # A search's cache, which keeps an ask quick at thousands of runs.

@@ -42,7 +42,7 @@ class LevelFit:
         rows: Its observations, before the warp.
         solved: The level at its most likely hyperparameters.
         rivals: The fit of each kernel, with and without noise; its own is among them.
-        run_noise: Where the rows are pseudo-observations, the noise variance of a real run, after the warp.
+        run_noise: Where the rows stand for many more, the noise variance of a real run, after the warp.
     """
 
     rows: Observations

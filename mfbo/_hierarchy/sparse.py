@@ -7,6 +7,8 @@ approximation on `m` inducing points. With `K = L L'` their kernel matrix and `K
 
 Each inducing point becomes a pseudo-observation, as precise as the rows nearest to it are together, with a value for
 which exact kriging gives about that mean. The levels above stay exact. Variances here are shares of the kernel's.
+
+Pseudo-observations lose what is peculiar to single rows. Where the level above shares that, the sample is kept instead.
 """
 
 from dataclasses import replace
@@ -16,11 +18,13 @@ import torch
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 
 from mfbo._hierarchy import constants
-from mfbo._hierarchy.choice import Chain, add_level
+from mfbo._hierarchy.choice import Chain, add_level, carried_warp, may_be_rough
+from mfbo._hierarchy.forms import with_fine_origin
 from mfbo._hierarchy.level import SolvedLevel
-from mfbo._hierarchy.level_fit import LevelFit
+from mfbo._hierarchy.level_fit import Form, LevelFit, fit_level
 from mfbo._hierarchy.observations import Observations, match_rows
-from mfbo._hierarchy.spec import LevelSpec
+from mfbo._hierarchy.regressors import Regressors
+from mfbo._hierarchy.spec import LevelSpec, Link
 from mfbo._hierarchy.warps import warped
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.progress import tick
@@ -31,16 +35,32 @@ def fit_sparse(data: Observations, spec: LevelSpec) -> LevelFit:
     """The lowest level of sorted observations."""
     rows = data.at_level(0)
     order = _by_priority(rows, data.x[data.s > 0])
-    sample = rows[np.unique(order[: constants.INDUCING])]
+    sample = rows[np.unique(order[: constants.LARGEST_EXACT])]
     (fit,) = add_level([Chain()], sample, spec)[0].fits
+    fit = with_fine_origin(fit, sample, [])
+    if may_be_rough(replace(fit, rows=rows)):  # a repeat that differs may lie outside the sample
+        rough = fit.as_rough()
+        if _is_shared(rough, fit, data.at_level(1)):
+            return replace(rough, run_noise=rough.solved.stage.noise * rough.solved.frame.scale**2)
     first_of_design = np.sort(np.unique(rows.x[order], axis=0, return_index=True)[1])
-    return with_all_rows(fit, rows, rows.x[order[first_of_design[: constants.INDUCING]]])
+    return with_all_rows(fit, rows, rows.x[order[first_of_design[: constants.LARGEST_EXACT]]])
+
+
+def _is_shared(rough: LevelFit, noisy: LevelFit, above: Observations) -> bool:
+    """Whether the rows of the level above are clearly more likely on top of the first version of a fit."""
+    if len(above) < constants.FEWEST_TO_COMPARE:
+        return False
+    data = Observations.stacked([rough.rows, above])
+    spec = replace(rough.solved.level.spec, rho=Regressors.constant(data.x.shape[1]), noise="auto")
+    form = Form(carried_warp(rough, above), Link.LINEAR)
+    shared, unshared = (fit_level(data, spec, [below], form).evidence for below in (rough, noisy))
+    return shared > unshared + constants.SHARED_EVIDENCE
 
 
 def _by_priority(rows: Observations, designs_above: Array) -> np.ndarray:
     """The two extremes, which the warp must span; those that the levels above share; then all, at random."""
     shared = match_rows(designs_above, rows.x)
-    shared = np.unique(shared[shared >= 0])[: constants.INDUCING // 2]
+    shared = np.unique(shared[shared >= 0])[: constants.LARGEST_EXACT // 2]
     return np.r_[rows.y.argmin(), rows.y.argmax(), shared, np.random.default_rng(0).permutation(len(rows))]
 
 

@@ -1,5 +1,6 @@
 """A lowest level of too many rows for an exact fit. The sizes are scaled down."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +18,7 @@ from tests.hierarchy.levels import observations, specs_of
 
 @pytest.fixture(autouse=True)
 def _small(monkeypatch):
-    monkeypatch.setattr(constants, "LARGEST_EXACT", 300)
-    monkeypatch.setattr(constants, "INDUCING", 120)
+    monkeypatch.setattr(constants, "LARGEST_EXACT", 120)
 
 
 def wave(x):
@@ -97,8 +97,24 @@ def test_a_design_that_is_repeated_becomes_its_mean_with_that_means_variance(war
     assert found.solved.noise == 0
 
 
-@pytest.mark.parametrize(("rows", "kept"), [(300, 300), (301, 120)])
-def test_only_past_the_limit_the_lowest_level_is_replaced_and_keeps_the_designs_above(rows, kept):
+@pytest.mark.parametrize("rows", [120, 121, 300])
+def test_only_past_the_limit_the_lowest_level_is_replaced_and_keeps_the_designs_above(rows):
     x = np.linspace(0, 1, rows)
     lowest, top = fit_hierarchy(observations((x, np.sin(9 * x)), (x[::20], np.sin(9 * x[::20]) + x[::20])), specs_of(2))
-    assert (len(lowest.rows), len(top.rows), np.isin(x[::20], lowest.rows.x).all()) == (kept, len(x[::20]), True)
+    assert (len(lowest.rows), len(top.rows), np.isin(x[::20], lowest.rows.x).all()) == (120, len(x[::20]), True)
+    assert (lowest.run_noise is None) == (rows == 120)
+
+
+@pytest.mark.parametrize("roughness", [0.0, 0.2])
+def test_one_row_past_the_limit_makes_no_step(roughness):
+    rng = np.random.default_rng(0)
+    x = rng.random((400, 2))
+    cheap = wave(2 * x) + roughness * rng.normal(size=400)
+    top = 2 * cheap + x[:, 0]
+    errors = []
+    for rows in (120, 121):
+        surrogate = mfbo.Surrogate(link="linear").fit([x[:rows], x[:12]], [cheap[:rows], top[:12]])
+        misses = np.abs(pickle.loads(pickle.dumps(surrogate)).predict(x) - top)
+        errors.append(np.median(misses[121:]))
+        assert np.median(misses[12:120]) < 0.1 * errors[-1]  # the cheap level was run there
+    assert errors[1] < 3 * errors[0]  # leaving out half the rows would cost far more than tenfold
