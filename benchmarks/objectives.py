@@ -1,8 +1,13 @@
-"""The cost to most of the hypervolume of two objectives, beside BoTorch; and an ask's time beside its MF-HVKG's."""
+"""The cost to most of the hypervolume of two objectives, beside BoTorch; and an ask's time beside its MF-HVKG's.
 
+The measure's reference point is the objectives' medians, which BoTorch is told. Each seed takes other rows of a pool.
+"""
+
+import json
 import warnings
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,14 +23,20 @@ from botorch.models.deterministic import GenericDeterministicModel
 from botorch.optim import optimize_acqf
 from botorch.test_functions.multi_objective_multi_fidelity import MOMFBraninCurrin
 from botorch.utils.multi_objective.box_decompositions.non_dominated import FastNondominatedPartitioning
-from scipy.stats import gmean, qmc
+from scipy.stats import qmc
 
 import mfbo
-from benchmarks.common import Results, parser, seconds, table
+from benchmarks.common import parser, seconds, table
+from benchmarks.comparison import compare, measured
 from benchmarks.regressors import fitted
+from benchmarks.subsets import drawn_rows, in_unit_cube
 from mfbo.problems import Duct
 
 BUDGET, SHARES = 40, (0.8, 0.95)
+POOLS, BOX = ("duct", "fpga_mm", "fpga_sobel"), "branin-currin"
+FIRST_SEED = 100
+STORED = json.loads(Path(__file__).with_name("objectives.json").read_text())
+"""BoTorch's figures on each pool, from the first seed on. For the box it is the mean of eight seeds."""
 
 
 @dataclass
@@ -48,27 +59,28 @@ class Case:
         )
 
 
-def pool_case(x, values, costs):
-    """`values` is `n x levels x 2`."""
-    x = x[:, np.ptp(x, axis=0) > 0]
-    x = (x - x.min(0)) / np.ptp(x, axis=0)
+def pool_case(x, values, costs, seed):
+    """One seed's part of a pool. `values` is `n x levels x 2`."""
+    taken = drawn_rows(len(x), seed)
+    x, values = in_unit_cube(x[taken]), values[taken]
     rows = {design.tobytes(): each for design, each in zip(x[::-1], values[::-1], strict=True)}
     return Case(lambda design, level: rows[design.tobytes()][level], x, costs, pool=True)
 
 
-def case_of(name, folder):
+def case_of(name, folder, seed):
     if name == "duct":
         duct = Duct()
-        return pool_case(duct.candidates, np.stack([-duct.speed_std, duct.pressure_drop], axis=-1), list(duct.costs))
-    if name == "branin-currin":
+        values = np.stack([-duct.speed_std, duct.pressure_drop], axis=-1)
+        return pool_case(duct.candidates, values, list(duct.costs), seed)
+    if name == BOX:
         problem, grid = MOMFBraninCurrin(), qmc.Sobol(2, rng=0).random(4096)
         return Case(lambda x, level: -problem(torch.tensor([*x, 0.5 + level / 2])).numpy(), grid, [0.1, 1], pool=False)
     columns = mfbo.tables.read_table(folder / "two-objectives" / f"{name}.csv")
     values = np.array([[-columns[f"f{k}_y{level}"] for k in range(2)] for level in range(2)]).transpose(2, 0, 1)
-    return pool_case(np.column_stack([v for key, v in columns.items() if key[0] == "x"]), values, [0.01, 1])
+    return pool_case(np.column_stack([v for key, v in columns.items() if key[0] == "x"]), values, [0.01, 1], seed)
 
 
-def campaign_for(case, seed, told=True):
+def campaign_for(case, seed, told=False):
     space = {"candidates": case.x} if case.pool else {"bounds": [(0, 1)] * case.x.shape[1]}
     worst = dict(zip("ab", case.reference, strict=True)) if told else None
     return mfbo.Campaign(
@@ -76,7 +88,7 @@ def campaign_for(case, seed, told=True):
     )
 
 
-def ours(case, seed, told=True):
+def ours(case, seed, told=False):
     campaign = campaign_for(case, seed, told)
     while trials := campaign.ask():
         values = case.function(trials[0].x, trials[0].level)
@@ -118,7 +130,7 @@ def costs_to_shares(case, runs):
             reached[np.isinf(reached) & (case.volume(found) >= np.array(SHARES) * case.whole)] = spent
         if spent >= BUDGET or np.isfinite(reached).all():
             break
-    return np.minimum(reached, BUDGET).tolist()
+    return {"costs": np.minimum(reached, BUDGET).tolist()}
 
 
 def ask_times(case):
@@ -150,33 +162,55 @@ def ask_times(case):
     table(["seconds for an ask", "BoTorch's MF-HVKG"], [[seconds(ask, 3), seconds(hvkg)]])
 
 
-METHODS = {"auto": ours, "auto, reference inferred": partial(ours, told=False), "BoTorch": botorch}
+METHODS = {"auto": ours, "auto, told": partial(ours, told=True), "BoTorch": botorch}
+
+
+def search(name, method, folder, seed):
+    case = case_of(name, folder, seed)
+    return costs_to_shares(case, METHODS[method](case, seed))
 
 
 def main(arguments):
-    names, means = (
-        arguments.problems or ["duct", *["fpga_mm", "fpga_sobel"] * bool(arguments.real), "branin-currin"],
-        [],
-    )
-    for name in names:
-        case, means = case_of(name, arguments.real), [*means, []]
+    names = arguments.problems or [*(POOLS if arguments.real else POOLS[:1]), BOX]
+    seeds = range(arguments.first_seed, arguments.first_seed + (1 if arguments.quick else arguments.seeds))
+
+    def figures(name, method):
+        path = arguments.out / "two-objectives" / f"{name}-{method}.jsonl"
+        return measured(path, partial(search, name, method, arguments.real), seeds)
+
+    def peer(name):
+        if "BoTorch" in arguments.methods:
+            return figures(name, "BoTorch")
+        return dict.fromkeys(seeds, STORED[name]) if name == BOX else dict(enumerate(STORED[name], FIRST_SEED))
+
+    # The box is a formula on which we win by far, so it stays out of the pools' mean.
+    groups = [name for name in names if name != BOX], [name for name in names if name == BOX]
+    for group in filter(None, groups):
+        peers = {name: {"BoTorch": peer(name)} for name in group}
         for method in arguments.methods:
-            kept = Results(arguments.out / "objectives" / f"{name}-{method}.jsonl")
-            seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
-            found = [kept.get((seed,), partial(costs_to_shares, case, METHODS[method](case, seed))) for seed in seeds]
-            means[-1].append(float(np.mean(found)))
-    rows = [[name, *each] for name, each in zip(names, means, strict=True)]
-    table(["cost to 80% and 95%", *arguments.methods], [*rows, ["geometric mean", *gmean(means).tolist()]])
+            if method != "BoTorch":
+                compare(method, {name: figures(name, method) for name in group}, peers)
     if arguments.time:
-        ask_times(case_of("branin-currin", None))
+        ask_times(case_of(BOX, None, 0))
 
 
 if __name__ == "__main__":
     options = parser(__doc__)
-    options.add_argument("--problems", nargs="+")
-    options.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    options.add_argument("--problems", nargs="+", choices=[*POOLS, BOX])
+    options.add_argument(
+        "--methods",
+        nargs="+",
+        choices=METHODS,
+        default=["auto", "auto, told"],
+        help="'auto' has no `worst`, 'auto, told' has the measure's; with 'BoTorch', the peer is measured anew",
+    )
     options.add_argument("--seeds", type=int, default=8)
-    options.add_argument("--first-seed", type=int, default=100, help="the defaults were chosen on seeds below 100")
+    options.add_argument(
+        "--first-seed", type=int, default=FIRST_SEED, help="the peer is stored for 100 to 107; tune on others"
+    )
     options.add_argument("--time", action="store_true", help="also time an ask")
+    given = options.parse_args()
+    if not given.real and set(given.problems or ()) & set(POOLS[1:]):
+        options.error("the circuits need --real FOLDER")
     with warnings.catch_warnings(action="ignore"):
-        main(options.parse_args())
+        main(given)
