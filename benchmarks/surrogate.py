@@ -1,7 +1,8 @@
-"""`Surrogate` beside the peers: on real pools, on data drawn from an AR1 model, and with a non-linear link."""
+"""`Surrogate` on real pools, beside the peers and its top level alone; over decades; on AR1 data; and its links."""
 
 import warnings
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from benchmarks import regressors
 from benchmarks.common import FORMULAS, Results, by_level, dataset, parser, real_names, real_pool, stacked, table
 from benchmarks.prediction import accuracy
 
-PEERS = ("SingleTaskMultiFidelityGP", "SingleTaskGP", "SMT MFK")
+PEERS = ("SingleTaskMultiFidelityGP", "SingleTaskGP", *(["SMT MFK"] if find_spec("smt") else []))
 PROBABILITIES = (0.5, 0.8, 0.95)
 
 
@@ -26,17 +27,27 @@ def coverage(surrogate, x, truth, probability=0.95):
     return float(np.mean((lower <= truth) & (truth <= upper)))
 
 
-def pool_score(method, name, seed, folder):
-    """From 80 rows at the cheapest level and 12 of them at the top, on up to 400 others."""
+def scores(X, Y, x, truth):
+    """The RMSE and the coverage of a surrogate of these levels."""
+    surrogate = mfbo.Surrogate().fit(X, Y)
+    return rmse(surrogate.predict(x), truth), coverage(surrogate, x, truth)
+
+
+def pool_data(name, seed, folder):
+    """80 rows at the cheapest level and 12 of them at the top, and up to 400 others with their top-level values."""
     x, y, _ = real_pool(name, folder)
     order = np.random.default_rng(seed).permutation(len(x))
-    X, Y, fresh = [x[order[:80]], x[order[:12]]], [y[order[:80], 0], y[order[:12], -1]], order[80:480]
+    fresh = order[80:480]
+    return [x[order[:80]], x[order[:12]]], [y[order[:80], 0], y[order[:12], -1]], x[fresh], y[fresh, -1]
+
+
+def pool_score(method, name, seed, folder):
+    X, Y, x, truth = pool_data(name, seed, folder)
     if method == "Surrogate":
-        surrogate = mfbo.Surrogate().fit(X, Y)
-        return rmse(surrogate.predict(x[fresh]), y[fresh, -1]), coverage(surrogate, x[fresh], y[fresh, -1])
+        return scores(X, Y, x, truth)
     torch.manual_seed(seed)
     predict = (regressors.OURS | regressors.PEERS)[method](stacked(X), torch.tensor(np.concatenate(Y))[:, None])
-    return accuracy(*predict(torch.tensor(x[fresh])), y[fresh, -1])
+    return accuracy(*predict(torch.tensor(x)), truth)
 
 
 def pools(arguments):
@@ -52,6 +63,45 @@ def pools(arguments):
     print("RMSE over the best peer's, and the coverage of the 95% interval\n")
     rows = [[name, *a, *b] for name, a, b in zip(names, ratios, shares, strict=True)]
     table(["pool", *methods, *methods], [*rows, ["mean", *gmean(ratios), *shares.mean(0)]])
+
+
+def beside_the_top_level(cases, seeds):
+    """A table of `cases`, each of which maps a seed to data. It gives means, since a median hides a bad seed."""
+    rows = []
+    for name, data_of in cases.items():
+        sets = map(data_of, seeds)
+        found = [[*scores(X, Y, *rest), *scores(X[1], Y[1], *rest)] for X, Y, *rest in sets]
+        errors, shares, errors_alone, _ = np.transpose(found)
+        ratios = errors / errors_alone
+        rows.append([name, shares.mean(), shares.min(), gmean(ratios), ratios.max()])
+    shares, _, ratios, _ = np.array([row[1:] for row in rows]).T
+    header = ["problem", "coverage", "on the worst seed", "RMSE over the top level's alone", "on the worst seed"]
+    table(header, [*rows, ["mean", shares.mean(), "", gmean(ratios), ""]])
+
+
+def alone(arguments):
+    cases = {name: partial(pool_data, name, folder=arguments.real) for name in real_names(arguments.real)}
+    beside_the_top_level(cases, range(1 if arguments.quick else 10))
+
+
+def decades_data(dim, rows, top_rows, seed):
+    """Ten to the power of a smooth random function that spans six, and of one that is correlated with it."""
+    rng = np.random.default_rng([seed, dim])
+    x = rng.random((rows + 300, dim))
+
+    def waves(lengthscale):
+        frequencies = rng.normal(size=(dim, 200)) / (lengthscale * np.sqrt(dim))
+        return np.cos(x @ frequencies + rng.uniform(0, 2 * np.pi, 200)) @ rng.normal(size=200)
+
+    response, error = waves(0.35), waves(0.5)
+    cheap, top = 10 ** (6 / np.ptp(response) * np.array([0.9 * response + 0.15 * error, response]))
+    return [x[:rows], x[:top_rows]], [cheap[:rows], top[:top_rows]], x[rows:], top[rows:]
+
+
+def decades(arguments):
+    sizes = [(2, 40, 8), (4, 80, 12)]
+    cases = {"{} inputs, {} + {} rows".format(*each): partial(decades_data, *each) for each in sizes}
+    beside_the_top_level(cases, range(1 if arguments.quick else 10))
 
 
 def simulated(dim, top_rows, seed):
@@ -75,8 +125,8 @@ def calibration(arguments):
             X, Y, x, truth = simulated(dim, top_rows, seed)
             surrogate = mfbo.Surrogate().fit(X, Y)
             mean, variance = regressors.ar1(stacked(X), torch.tensor(np.concatenate(Y))[:, None])(torch.tensor(x))
-            scores = np.abs(mean - truth) / np.sqrt(variance)
-            gaussian = [np.mean(scores <= norm.ppf(0.5 + p / 2)) for p in PROBABILITIES]
+            misses = np.abs(mean - truth) / np.sqrt(variance)
+            gaussian = [np.mean(misses <= norm.ppf(0.5 + p / 2)) for p in PROBABILITIES]
             shares.append([*(coverage(surrogate, x, truth, p) for p in PROBABILITIES), *gaussian])
         error = np.std(shares, axis=0, ddof=1)[:3].max() / np.sqrt(len(shares))
         rows.append([dim, top_rows, len(shares), *np.mean(shares, axis=0), error])
@@ -131,7 +181,7 @@ def links(arguments):
     table(["problem", "RMSE over a linear link's", "over AR1's", "coverage"], rows)
 
 
-PARTS = {"pools": pools, "calibration": calibration, "links": links}
+PARTS = {"pools": pools, "alone": alone, "decades": decades, "calibration": calibration, "links": links}
 
 if __name__ == "__main__":
     options = parser(__doc__)
@@ -139,5 +189,5 @@ if __name__ == "__main__":
     options.add_argument("--emukit", action="store_true", help="compare with Emukit, which must be installed")
     given = options.parse_args()
     with warnings.catch_warnings(action="ignore"):
-        for part in [part for part in given.parts if given.real or part != "pools"]:
+        for part in [part for part in given.parts if given.real or part not in ("pools", "alone")]:
             PARTS[part](given)
