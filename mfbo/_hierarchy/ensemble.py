@@ -145,7 +145,7 @@ class Ensemble:
         """The `2 x q` least and most outputs that runs vouch for at `q x d` designs.
 
         They are the level's own extremes, moved outwards along the link by as much as the level below, within its own
-        reach, passes what it was at those runs.
+        reach, passes what it was at those runs. Its outliers vouch for nothing.
         """
         y, solved = self.data.at_level(level).y, self.best[level]
         if not len(y):
@@ -153,8 +153,8 @@ class Ensemble:
         rows = np.array([y.argmin(), y.argmax()])
         steps = np.zeros((2, len(x)))
         if level:
-            below = self.best[level - 1]
-            lower = np.clip(below.predict(x), *self.warps[level - 1](self.reach(x, level - 1)))
+            below, warp = self.best[level - 1], self.warps[level - 1]
+            lower = np.clip(below.predict(x), *warp(self.reach(x, level - 1).clip(*warp.ordinary)))
             passed = below.frame.standardised(lower) - solved.level.lower[rows, None]
             steps = solved.frame.scale * solved.link_slopes()[rows, None] * passed
         least, most = self.warps[level].inverse(solved.level.data.y[rows, None] + steps)

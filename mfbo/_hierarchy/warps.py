@@ -31,6 +31,11 @@ class Warp(ABC):
         """The tails that it draws in: -1 for the low values, 1 for the high ones."""
         return ()
 
+    @property
+    def ordinary(self) -> tuple[float, float]:
+        """The range of the outputs that it does not take for outliers."""
+        return -np.inf, np.inf
+
     @abstractmethod
     def __call__(self, y: Array) -> Array: ...
 
@@ -138,6 +143,10 @@ class Squash(Warp):
     def tails(self) -> tuple[int, ...]:
         squashed = {-1: self.low > self.least, 1: self.high < self.most}
         return tuple(tail for tail in squashed if squashed[tail])
+
+    @property
+    def ordinary(self) -> tuple[float, float]:
+        return self.low, self.high
 
     def _excess(self, y: Array) -> Array:
         """How far `y` is past `low` or `high`, up to the extremes."""

@@ -13,7 +13,7 @@ from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.forms import weighted_forms
 from mfbo._hierarchy.level_fit import Form, fit_level
 from mfbo._hierarchy.warp_priors import Origins, warp_priors
-from mfbo._hierarchy.warps import Identity, Logarithm
+from mfbo._hierarchy.warps import Identity, Logarithm, Squash
 from tests.hierarchy.levels import observations, rough, specs_of
 
 X = np.linspace(0, 1, 25)
@@ -103,3 +103,10 @@ def test_the_reach_follows_the_level_below_as_far_as_that_has_been_seen(sign):
     least, most = Ensemble.of(fit_hierarchy(data, specs_of(2))).reach(np.array([[0.0], [0.5], [0.9], [1.2]]), 1)
     np.testing.assert_allclose(least, 3 * np.sin([-1, -1 / 3, -1 / 3, -1 / 3]), rtol=0.02)
     np.testing.assert_allclose(most, 3 * np.sin([1 / 3, 1 / 3, 0.8, 1]), rtol=0.02)
+
+
+def test_an_outlier_of_the_level_below_does_not_extend_the_reach():
+    data = observations((X, np.where(X > 0.9, 50.0, X)), (X[:13:2], 2 * X[:13:2]))
+    low = fit_level(data, specs_of(2)[0], [], Form(Squash(0.0, 0.0, 0.875, 50.0, 0.1), "linear"))
+    model = Ensemble.of([low, fit_level(data, specs_of(2)[1], [low])])
+    assert model.reach(np.array([[1.0]]), 1)[1] == pytest.approx([2 * 0.875], rel=0.01)
