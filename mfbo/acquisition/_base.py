@@ -2,7 +2,8 @@
 
 `x` holds designs of `d` inputs, and `X` holds runs, which are designs with a fidelity column. There are `m` levels,
 `M` objectives and `n` finished runs. A run is scored after `k` others: the pending ones, and those before it in its
-batch of `q`.
+batch of `q`. A search's model is a mixture of `K` Gaussian members, over which gains are averaged. Any other model is
+one member.
 """
 
 import copy
@@ -31,7 +32,7 @@ from mfbo.acquisition._arguments import (
 )
 from mfbo.acquisition._constants import FIDELITY_TOLERANCE, FORBIDDEN, HOPELESS, INFEASIBLE_MARGIN
 from mfbo.acquisition._front import Front, inferred_reference
-from mfbo.acquisition._gaussian import floored_std, moments
+from mfbo.acquisition._gaussian import floored_std, member_moments, moments
 from mfbo.acquisition._scales import References, Unwarp, likely_references, users_scale
 from mfbo.kernels._levels import join, level_indices, sorted_levels, split
 
@@ -57,6 +58,7 @@ class Criterion(LogValued, AcquisitionFunction):
     """
 
     X_pending: Any
+    _num_members = 1  # criteria that were pickled without it have no mixtures
 
     def __init__(
         self,
@@ -80,6 +82,8 @@ class Criterion(LogValued, AcquisitionFunction):
         self.posterior_transform = posterior_transform
         self._objectives = objectives
         self._constraints = [checked_constraint(constraint) for constraint in constraints]
+        models = [*objectives, *(constrained for constrained, _, _ in self._constraints)]
+        self._num_members = max(getattr(each, "num_members", 1) for each in models)
 
         observed = observed_runs(first, X_observed)
         column = getattr(first, "fidelity_feature", -1) if fidelity_feature is None else fidelity_feature
@@ -248,6 +252,11 @@ class Criterion(LogValued, AcquisitionFunction):
 
     def _moments(self, objective: Model, X: Tensor) -> tuple[Tensor, Tensor]:
         return moments(objective, X, posterior_transform=self.posterior_transform)
+
+    def _by_member(self, model: Model, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The `K x batch x q` means and `K x batch x q x q` covariances of an objective or a constrained output."""
+        transform = self.posterior_transform if model in self._objectives else None
+        return member_moments(model, X, self._num_members, posterior_transform=transform)
 
     def _means(self, X: Tensor) -> Tensor:
         """The objectives' `batch x q x M` posterior means."""

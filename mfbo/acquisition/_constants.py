@@ -6,6 +6,9 @@ MAX_OBJECTIVES = 4
 """The number of cells around a Pareto front grows exponentially with the number of objectives."""
 BASE_SAMPLES = 128
 """The quasi-random draws of the other runs' outcomes. More would be more accurate, and slower in proportion."""
+MEMBER_POWER = 0.5
+"""The members' gains are averaged at this power. They differ by orders of magnitude, and the least likely links promise
+the most, so a plain mean would serve those alone. At zero, any one member could veto a design."""
 REFERENCE_MARGIN = 0.3
 """An inferred reference point lies this share of each objective's range beyond the front's worst value. With much
 less, a front that starts narrow is never extended."""

@@ -15,7 +15,15 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
 from mfbo._upstream.botorch import log_improvement
-from mfbo.acquisition._constants import BASE_SAMPLES, HUGE, MAX_Z, MIN_PIVOT, MIN_VARIANCE, MIN_VARIANCE_SHARE
+from mfbo.acquisition._constants import (
+    BASE_SAMPLES,
+    HUGE,
+    MAX_Z,
+    MEMBER_POWER,
+    MIN_PIVOT,
+    MIN_VARIANCE,
+    MIN_VARIANCE_SHARE,
+)
 
 
 def moments(model: Any, X: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
@@ -27,6 +35,27 @@ def moments(model: Any, X: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
             "`outcome_transform`, transform `train_Y` yourself."
         )
     return distribution.mean.double(), distribution.lazy_covariance_matrix.to_dense().double()
+
+
+def member_moments(model: Any, X: Tensor, count: int, **options: Any) -> tuple[Tensor, Tensor]:
+    """The same with a first dimension of `count`, for the members of a mixture. A Gaussian model is one member."""
+    if getattr(model, "num_members", 1) > 1:
+        mean, covariance = model.member_moments(X)
+    else:
+        mean, covariance = (each.unsqueeze(0) for each in moments(model, X, **options))
+    if len(mean) == count:
+        return mean, covariance
+    members = torch.arange(count) % len(mean)
+    return mean[members], covariance[members]
+
+
+def log_mean(logs: Tensor, dim: int) -> Tensor:
+    return logs.logsumexp(dim) - math.log(logs.shape[dim])
+
+
+def log_pooled(log_gains: Tensor) -> Tensor:
+    """The log of the power mean of the members' `K x batch` gains."""
+    return log_mean(MEMBER_POWER * log_gains, 0) / MEMBER_POWER
 
 
 def z_score(gap: Tensor, std: Tensor) -> Tensor:
@@ -82,7 +111,7 @@ def base_samples(outputs: int, count: int) -> Tensor:
 
 def sample_values(mean: Tensor, covariance: Tensor, normals: Tensor) -> Tensor:
     """The `batch x k x S` values that `condition_on_samples` draws, without a last value."""
-    return mean.unsqueeze(-1) + partial_cholesky(covariance, len(normals))[0] @ normals.to(mean)
+    return mean.unsqueeze(-1) + partial_cholesky(covariance, normals.shape[-2])[0] @ normals.to(mean)
 
 
 def condition_on_samples(mean: Tensor, covariance: Tensor, normals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -91,6 +120,6 @@ def condition_on_samples(mean: Tensor, covariance: Tensor, normals: Tensor) -> t
     Returns:
         The `batch x k x S` values, and the last one's `batch x S` mean and `batch x 1` standard deviation given them.
     """
-    factor, remaining = partial_cholesky(covariance, len(normals))
+    factor, remaining = partial_cholesky(covariance, normals.shape[-2])
     values = mean.unsqueeze(-1) + factor @ normals.to(factor)
     return values[..., :-1, :], values[..., -1, :], floored_std(remaining[..., 0], covariance[..., -1, -1:])

@@ -16,8 +16,9 @@ from mfbo.acquisition._gaussian import (
     base_samples,
     condition_on_samples,
     log_ei,
+    log_mean,
+    log_pooled,
     log_prob_within,
-    moments,
     sample_values,
 )
 from mfbo.kernels._levels import split
@@ -32,19 +33,27 @@ class ImprovementCriterion(Criterion):
             log_gains = self._log_improvements(x, others, fidelities, best)
         else:
             log_gains = self._log_hypervolumes(self._front, x, others).unsqueeze(-2)
-        return self._with_risk(log_gains.logsumexp(-1) - math.log(log_gains.shape[-1]), self._log_success(x))
+        return self._with_risk(log_pooled(log_mean(log_gains, -1)), self._log_success(x))
+
+    def _normals(self, outputs: int, count: int, batch_dims: int) -> Tensor:
+        """The base samples shared out among the members: `outputs x K x 1 x ... x k x (S/K)`, with so many ones."""
+        normals = base_samples(outputs, count)
+        shares = normals.unflatten(-1, (self._num_members if count else 1, -1)).movedim(-2, 1)
+        return shares[:, :, *[None] * batch_dims]
 
     def _log_improvements(self, x: Tensor, others: Tensor, fidelities: Tensor, best: Tensor) -> Tensor:
-        """The same given each draw, as `batch x len(fidelities) x S`."""
+        """The same given each draw, as `K x batch x len(fidelities) x (S/K)`."""
         count = others.shape[-2]
         designs = torch.cat([split(others, self._column)[0], x.unsqueeze(-2)], dim=-2).unsqueeze(-3)
-        normals = base_samples(1 + len(self._constraints), count)
-        posterior = self._moments(self.model, self._at(designs, fidelities.unsqueeze(-1)))
+        normals = self._normals(1 + len(self._constraints), count, x.dim())
+        posterior = self._by_member(self.model, self._at(designs, fidelities.unsqueeze(-1)))
         rivals, mean, std = condition_on_samples(*posterior, normals[0])
 
         log_feasible = x.new_zeros(())
         for (model, lower, upper), own_normals in zip(self._constraints, normals[1:], strict=True):
-            values, own_mean, own_std = condition_on_samples(*moments(model, self._at_top(designs)), own_normals)
+            values, own_mean, own_std = condition_on_samples(
+                *self._by_member(model, self._at_top(designs)), own_normals
+            )
             rivals = rivals.masked_fill((values < lower) | (values > upper), -math.inf)
             log_feasible = log_feasible + log_prob_within(own_mean, own_std, lower, upper)
 
@@ -52,14 +61,14 @@ class ImprovementCriterion(Criterion):
         return log_feasible + log_ei(mean, std, torch.maximum(best, rivals.amax(-2)) if count else best)
 
     def _log_hypervolumes(self, front: Front, x: Tensor, others: Tensor) -> Tensor:
-        """The same at the top level for several objectives, as `batch x S`."""
+        """The same at the top level for several objectives, as `K x batch x (S/K)`."""
         count = others.shape[-2]
         size = len(self._objectives)
         rivals = self._at_top(split(unexpanded(others), self._column)[0])
         X = torch.cat([rivals.expand_as(others), self._at_top(x.unsqueeze(-2))], dim=-2)
         models = [*self._objectives, *(model for model, _, _ in self._constraints)]
-        outputs = list(zip(models, base_samples(len(models), count), strict=True))
-        conditioned = [condition_on_samples(*moments(model, X), normals) for model, normals in outputs]
+        outputs = list(zip(models, self._normals(len(models), count, x.dim() - 1), strict=True))
+        conditioned = [condition_on_samples(*self._by_member(model, X), normals) for model, normals in outputs]
         _, means, stds = zip(*conditioned, strict=True)
 
         log_feasible = x.new_zeros(())
@@ -68,7 +77,7 @@ class ImprovementCriterion(Criterion):
 
         cells = front.cells
         if count:  # drawn again without the batch, so that each draw's cells are computed once
-            draws = [sample_values(*moments(model, rivals), normals).mT for model, normals in outputs]
+            draws = [sample_values(*self._by_member(model, rivals), normals).mT for model, normals in outputs]
             values = torch.stack(draws[:size], dim=-1)
             for drawn, (_, lower, upper) in zip(draws[size:], self._constraints, strict=True):
                 values = values.masked_fill(((drawn < lower) | (drawn > upper)).unsqueeze(-1), -math.inf)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from mfbo.acquisition import _constants as constants
 from mfbo.acquisition._front import Cells
-from mfbo.acquisition._gaussian import log_ei, log_prob_within, z_score
+from mfbo.acquisition._gaussian import log_ei, log_pooled, log_prob_within, z_score
 
 
 class OutputMoments(NamedTuple):
@@ -35,6 +35,10 @@ class OutputMoments(NamedTuple):
         explained = self.std * self.correlations
         unexplained = self.std * (1 - self.correlations.square()).sqrt()
         return self.mean.unsqueeze(-1) + explained.unsqueeze(-1) * z, unexplained.unsqueeze(-1)
+
+    def weighted(self, weights: Tensor) -> "OutputMoments":
+        """The mean of moments that have a first dimension of `K`, with `K x batch x 1` weights."""
+        return OutputMoments(*((weights * each).sum(0) for each in self))
 
 
 Limit = tuple[OutputMoments, float, float]
@@ -82,6 +86,9 @@ class Improvement:
         self.log_gain = log_ei(objective.mean, objective.std, best)
         self._best = best
 
+    def weighted(self, weights: Tensor) -> "Improvement":
+        return Improvement(self.objectives[0].weighted(weights), self._best)
+
     def log_gain_after(self, outcomes: Sequence[Tensor]) -> Tensor:
         return log_ei(*self.objectives[0].after(outcomes[0]), self._best.unsqueeze(-1))
 
@@ -98,6 +105,9 @@ class HypervolumeImprovement:
         self._mean = torch.cat([each.mean for each in objectives], dim=-1)
         self._std = torch.cat([each.std for each in objectives], dim=-1)
         self.log_gain = cells.log_gain(self._mean, self._std).unsqueeze(-1)
+
+    def weighted(self, weights: Tensor) -> "HypervolumeImprovement":
+        return HypervolumeImprovement([each.weighted(weights) for each in self.objectives], self._cells)
 
     def log_gain_after(self, outcomes: Sequence[Tensor]) -> Tensor:
         means, stds = zip(*(each.after(z) for each, z in zip(self.objectives, outcomes, strict=True)), strict=True)
@@ -127,13 +137,34 @@ def _outcomes(goal: Goal, limits: Sequence[Limit]) -> tuple[list[Tensor], Tensor
     return outcomes, log_masses
 
 
+def _log_feasible_gain(goal: Goal, limits: Sequence[Limit]) -> Tensor:
+    log_gain = goal.log_gain
+    for output, lower, upper in limits:
+        log_gain = log_gain + log_prob_within(output.mean, output.std, lower, upper)
+    return log_gain
+
+
+def log_screening_value_of_mixture(
+    goal: Goal, limits: Sequence[Limit], log_cheap_costs: Tensor, log_later_costs: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`log_screening_value` for moments with a first dimension of `K` members.
+
+    Their gains are pooled. What screening makes of that is taken from one Gaussian, with their moments weighted by
+    their parts in it. A quadrature for each would take `K` times as long, and assume that the member becomes known.
+    """
+    log_gains = _log_feasible_gain(goal, limits)
+    weights = (constants.MEMBER_POWER * log_gains).softmax(0)
+    typical_limits = [(output.weighted(weights), lower, upper) for output, lower, upper in limits]
+    typical_gain, index = log_screening_value(goal.weighted(weights), typical_limits, log_cheap_costs, log_later_costs)
+    log_gain = log_pooled(log_gains)
+    return log_gain, index + (log_gain - typical_gain)
+
+
 def log_screening_value(
     goal: Goal, limits: Sequence[Limit], log_cheap_costs: Tensor, log_later_costs: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The `batch x 1` log gain of a top-level run, and the `batch x (m-1)` log index of screening it first."""
-    log_gain = goal.log_gain
-    for output, lower, upper in limits:
-        log_gain = log_gain + log_prob_within(output.mean, output.std, lower, upper)
+    log_gain = _log_feasible_gain(goal, limits)
     if not log_cheap_costs.shape[-1]:
         return log_gain, log_gain[..., :0]
 

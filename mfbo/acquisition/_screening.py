@@ -25,7 +25,7 @@ from mfbo.acquisition._quadrature import (
     Improvement,
     Limit,
     OutputMoments,
-    log_screening_value,
+    log_screening_value_of_mixture,
 )
 from mfbo.kernels._levels import split
 
@@ -76,11 +76,12 @@ class LogScreeningIndex(Criterion):
         limits = []
         competing = fidelities == self.levels[-1]
         for (model, lower, upper), noise in zip(self._constraints, self._noises[len(self._objectives) :], strict=True):
-            mean, covariance = moments(model, X)
-            competing = competing & (mean[..., :count] >= lower) & (mean[..., :count] <= upper)
+            mean, covariance = self._by_member(model, X)
+            predicted = mean[..., :count].mean(0)
+            competing = competing & (predicted >= lower) & (predicted <= upper)
             limits.append((self._output_moments(mean, covariance, noise, other_levels), lower, upper))
 
-        posteriors = [self._moments(model, X) for model in self._objectives]
+        posteriors = [self._by_member(model, X) for model in self._objectives]
         objectives = [
             self._output_moments(*posterior, noise, other_levels)
             for posterior, noise in zip(posteriors, self._noises, strict=False)
@@ -91,7 +92,9 @@ class LogScreeningIndex(Criterion):
         best = self._best if self._front is None else self._front.cells.lower[0, 0]
         if count:
             mean, _ = posteriors[0]
-            best = torch.maximum(best, mean[..., :count].masked_fill(~competing, -math.inf).amax(-1, keepdim=True))
+            best = torch.maximum(
+                best, mean[..., :count].mean(0).masked_fill(~competing, -math.inf).amax(-1, keepdim=True)
+            )
         return self._log_indices(x, Improvement(objectives[0], best), limits)
 
     @torch.no_grad()
@@ -119,7 +122,7 @@ class LogScreeningIndex(Criterion):
         log_success = self._log_success(x)
         log_later_costs = log_costs_to_top(log_costs)[..., 1:] if self._chained else log_costs[..., -1:]
         # A cheap run that fails ends its design, and so saves the later costs.
-        log_gain, cheap = log_screening_value(
+        log_gain, cheap = log_screening_value_of_mixture(
             goal, limits, log_costs[..., :-1], log_later_costs + log_success[..., :-1]
         )
         return self._with_risk(torch.cat([cheap, log_gain - log_costs[..., -1:]], dim=-1), log_success)

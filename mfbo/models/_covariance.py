@@ -36,6 +36,13 @@ def _with_diagonal(process: Process, points: Projection, diagonal: Tensor) -> Te
     return torch.where(mask, diagonal.unsqueeze(-1), (covariance + covariance.mT) / 2)
 
 
+def floored_covariance(covariance: Tensor, nugget: Tensor) -> Tensor:
+    """A `batch x q x q` covariance with the diagonal that `joint` gives it, from the `batch x q` nuggets."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    floored = torch.maximum(variance, FLOOR_NUGGET_SHARE * nugget + TINY) + JOINT_NUGGET_SHARE * nugget
+    return covariance.diagonal_scatter(floored, dim1=-2, dim2=-1)
+
+
 def joint(
     process: Process, X: Tensor, x: Tensor, s: Tensor, noise: Tensor, batched: bool
 ) -> tuple[Tensor, LinearOperator]:
