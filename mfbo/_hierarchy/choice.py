@@ -4,14 +4,16 @@ A *chain* is a fit of each of the lowest levels. Its score is the sum of their e
 that departs from the default. The default carries the warp of the level below over, under the first allowed link.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from mfbo._hierarchy import constants
 from mfbo._hierarchy.evidence import screen_warps
+from mfbo._hierarchy.level import SolvedLevel
 from mfbo._hierarchy.level_fit import PLAIN, Form, LevelFit, fit_level
 from mfbo._hierarchy.observations import Observations, noise_policy, std_of
 from mfbo._hierarchy.spec import LevelSpec, Link
@@ -63,28 +65,26 @@ class _Contest:
     def __init__(self, chain: Chain, data: Observations, spec: LevelSpec) -> None:
         self._chain, self._data, self._spec = chain, data, spec
         rows = data.at_level(len(chain.fits))
-        self._defaults = _default_forms(chain.fits, rows, spec.links)
+        self._default = _default_form(chain.fits, rows, spec.links)
+        self._reluctance = constants.SEARCH_RELUCTANCE if self._default.link == Link.AVERAGED else 0.0
         self._new_warp_cost = constants.WARP_COST + constants.WARP_COST_PER_ROW * len(rows)
         self._has_values = len(rows) > 0 and len(distinct_values(rows.y)) >= constants.FEWEST_TO_WARP
-        self._judges_link = bool(chain.fits) and len(rows) >= constants.FEWEST_TO_COMPARE
-        self._tries_nonlinear = self._judges_link and {Link.LINEAR, Link.NONLINEAR} <= set(spec.links)
+        judges_link = bool(chain.fits) and len(rows) >= constants.FEWEST_TO_COMPARE
+        self._tries_nonlinear = judges_link and {Link.LINEAR, Link.NONLINEAR} <= set(spec.links)
 
         # The first form decides whether the noise of the level below is roughness that this level shares.
         versions = [chain.fits]
         if spec.shares_roughness and chain.fits and may_be_rough(chain.fits[-1]):
             versions.insert(0, (*chain.fits[:-1], chain.fits[-1].as_rough()))
-        firsts = [fit_level(data, spec, below, self._defaults[0]) for below in versions]
-        winner = int(np.argmax([fit.evidence for fit in firsts]))
+        firsts = [fit_level(data, spec, below, self._default) for below in versions]
+        winner = int(np.argmax([fit.evidence - position * self._reluctance for position, fit in enumerate(firsts)]))
         self._below = versions[winner]
         self._fits = [firsts[winner]]
 
     def chains(self) -> list[Chain]:
-        default = self._defaults[-1]
-        self._try(default)
+        default = self._default
         if self._spec.tails and self._has_values:
             self._try_warps(default.link)
-        if Link.NONE in self._spec.links and self._judges_link and self._has_values:
-            self._try(Form(self._best_warp(), Link.NONE))
         if self._tries_nonlinear:
             for warp in (default.warp, self._best_warp()):
                 self._try(Form(warp, Link.NONLINEAR))
@@ -115,45 +115,21 @@ class _Contest:
         return score + fit.occam if self._tries_nonlinear else score
 
     def _warp_cost(self, warp: Warp) -> float:
-        if any(warp == form.warp for form in self._defaults):
+        if warp == self._default.warp:
             return 0.0
-        return constants.UNWARP_COST if isinstance(warp, Identity) else self._new_warp_cost
+        return constants.UNWARP_COST + self._reluctance if isinstance(warp, Identity) else self._new_warp_cost
 
     def _link_cost(self, link: Link) -> float:
-        cost = constants.NONLINEAR_COST if self._tries_nonlinear and link == Link.NONLINEAR else 0.0
-        if self._defaults[0].link == Link.ALIKE and link != Link.ALIKE:
-            cost += constants.UNLIKE_COST
-        return cost
+        return constants.NONLINEAR_COST if self._tries_nonlinear and link == Link.NONLINEAR else 0.0
 
 
-def _default_forms(below: Sequence[LevelFit], rows: Observations, links: Sequence[str]) -> list[Form]:
-    """The forms that are tried first: the alike one if it is allowed, and one with a free rho."""
+def _default_form(below: Sequence[LevelFit], rows: Observations, links: Sequence[str]) -> Form:
     if not below:
-        return [PLAIN]
-    warp = below[-1].form.warp
-    free_warp = carried_warp(below[-1], rows)
-    alike_warp = warp
-    if Link.ALIKE in links and not isinstance(warp, Identity) and len(rows):
-        alike_warp = _carried_over(warp, 1.0, warp.inverse(below[-1].solved.predict(rows.x)), rows.y)
-    forms = [Form(alike_warp, Link.ALIKE)] if Link.ALIKE in links else []
-    if std_of(rows.y) or not forms:
-        linear = Link.LINEAR in links or len(rows) < 2
-        forms.append(Form(free_warp, Link.LINEAR if linear else Link.NONLINEAR))
-    return forms
-
-
-def carried_warp(below: LevelFit, rows: Observations) -> Warp:
-    """The like of a level's warp for the rows of the level above, in whatever units these are."""
-    warp = below.form.warp
-    if isinstance(warp, Identity) or not len(rows):
-        return Identity()
-    lower = warp.inverse(below.solved.predict(rows.x))
-    slope = _median_slope(lower, rows.y)
-    return _carried_over(warp, slope, lower, rows.y) if slope else Identity()
-
-
-def _carried_over(warp: Warp, slope: float, lower: np.ndarray, y: np.ndarray) -> Warp:
-    return warp.moved(slope, float(np.median(y - slope * lower)), y)
+        return PLAIN
+    if Link.AVERAGED in links:
+        return Form(carried_warp(below[-1], rows, _ratio_of_gaps) if len(rows) else below[-1].form.warp, Link.AVERAGED)
+    linear = Link.LINEAR in links or len(rows) < 2
+    return Form(carried_warp(below[-1], rows), Link.LINEAR if linear else Link.NONLINEAR)
 
 
 def _median_slope(x: np.ndarray, y: np.ndarray) -> float:
@@ -162,13 +138,47 @@ def _median_slope(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.median((y[first] - y[second]) / (x[first] - x[second]))) if len(first) else 0.0
 
 
+def _ratio_of_gaps(x: np.ndarray, y: np.ndarray) -> float:
+    """For a search, whose few close runs show the ratio of the levels' units far better than a slope or its sign."""
+    if not (std_of(x) and std_of(y)):
+        return 1.0
+    x_gap, y_gap = (np.median(pdist(distinct_values(values)[:, None])) for values in (x, y))
+    return float(y_gap / x_gap)
+
+
+def carried_warp(
+    below: LevelFit, rows: Observations, slope_of: Callable[[np.ndarray, np.ndarray], float] = _median_slope
+) -> Warp:
+    """The like of a level's warp for the rows of the level above, in whatever units these are."""
+    warp = below.form.warp
+    if isinstance(warp, Identity) or not len(rows):
+        return Identity()
+    lower = warp.inverse(below.solved.predict(rows.x))
+    slope = slope_of(lower, rows.y)
+    return warp.moved(slope, float(np.median(rows.y - slope * lower)), rows.y) if slope else Identity()
+
+
 def _promising_warp(fit: LevelFit, tails: Sequence[int], needed: float) -> Warp | None:
-    """The warp that looks best at this fit's kernel, if it gains the nats `needed` there."""
+    """The warp that looks best at this fit's kernel, if it gains the nats `needed` there; or else with some noise.
+
+    A search's runs crowd where values are good. A kernel that interpolates them tolerates no warp that stretches their
+    small differences, however much better the fit under that warp would be.
+    """
+    solved = fit.solved
+    warp = _best_screened(solved, fit, tails, needed)
+    noise = constants.SCREENING_NOISE / solved.hyper.variance
+    if warp is not None or solved.hyper.noise >= noise:
+        return warp
+    noisy = SolvedLevel(solved.level, replace(solved.parameters, hyper=replace(solved.hyper, noise=noise)))
+    return _best_screened(noisy, fit, tails, max(needed, constants.WARP_COST))
+
+
+def _best_screened(solved: SolvedLevel, fit: LevelFit, tails: Sequence[int], needed: float) -> Warp | None:
     y = fit.rows.y
     best = None
-    bar = screen_warps(fit.solved, y, fit.form.warp)[0] + needed
+    bar = screen_warps(solved, y, fit.form.warp)[0] + needed
     for family in candidates(y, tails):
-        scores = screen_warps(fit.solved, y, family)
+        scores = screen_warps(solved, y, family)
         if scores.max() > bar:
             bar = scores.max()
             best = family.pick(int(scores.argmax()))

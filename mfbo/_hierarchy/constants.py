@@ -9,12 +9,6 @@ COEFFICIENT_PRECISION = 0.1  # times the prior's squares, so that a coefficient 
 LEAST_COVERAGE = 0.2  # rows that cover little of the level below understate their own level's std, at most fivefold
 VAGUE_SPAN = 20.0  # the width, in logs, of the variances that the improper prior stands for; its evidence needs one
 
-# The prior between levels that are alike.
-ALIKE_VARIANCE = 0.02  # the difference's expected share of the variance
-ALIKE_RHO_STD = 0.2  # around one
-ALIKE_SHAPE = 2.0  # over the rows, so that the prior fades
-UNLINKED_PRECISION = 1e12  # holds rho at zero; saved surrogates are told by it
-
 # Kernels. Saved surrogates depend on the order of the sums in `kernels`, and not on these.
 SMOOTHER_DIFFERENCE = 1.0  # how much longer, in logs, a difference's lengthscales are expected to be
 SMOOTHER_ROWS = (2, 5)  # that expectation grows between these counts, as a few rows cannot vouch for smoothness
@@ -31,7 +25,8 @@ UNWARP_COST = 1.0  # to drop the warp of the level below, which is one candidate
 REFINE_GAIN = 1.0  # what the screen must promise, to fit a second new warp
 WARP_ROUNDS = 2  # the second look is from the kernel that suits the first warp
 NONLINEAR_COST = 3.0  # over the linear link, whose intervals are the surer
-UNLIKE_COST = 3.0  # over the link between levels that are alike, since a search's few runs cannot show the link
+SEARCH_RELUCTANCE = 2.0  # more, to part with the warp or the roughness of the level below on a search's few close runs
+SCREENING_NOISE = 1e-3  # of the outputs' variance: about what a crowd of good runs spans before a warp stretches it
 CATCH_UP = 4.0  # per row: what the levels above could win back for a chain without warps
 
 # Candidate warps.

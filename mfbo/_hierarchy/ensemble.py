@@ -2,7 +2,8 @@
 
 Each member has a draw of every level's kernel, lengthscales and noise, and a quantile of that level's variance. Under a
 non-linear link it also takes the level below at a draw from its prediction, as in Perdikaris et al. (2017). The
-top level's draws differ in their warp and link too.
+top level's draws differ in their warp and link too. In a campaign's surrogate, the levels above the lowest take the
+search's own members.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,16 +15,21 @@ import torch
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from mfbo._hierarchy.choice import Chain
 from mfbo._hierarchy.constants import ENSEMBLE_DRAWN_ROWS, MEMBERS, METROPOLIS_SWEEPS
 from mfbo._hierarchy.forms import WeightedForm, weighted_forms
 from mfbo._hierarchy.level import Level, SolvedLevel
 from mfbo._hierarchy.level_fit import LevelFit
+from mfbo._hierarchy.links.constants import PLENTY
+from mfbo._hierarchy.links.draws import LinkDraws
+from mfbo._hierarchy.links.posterior import sample_links
 from mfbo._hierarchy.observations import Observations
 from mfbo._hierarchy.parameters import LevelParameters
-from mfbo._hierarchy.spec import LevelSpec
+from mfbo._hierarchy.search_cache import thinned
+from mfbo._hierarchy.spec import LevelSpec, Link
 from mfbo._hierarchy.warps import Warp, warped
 from mfbo._kriging.averaging import sample
-from mfbo._kriging.constants import PROFILE_STEPS
+from mfbo._kriging.constants import MANY_ROWS, PROFILE_STEPS, ROUGH_LENGTH
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.likelihood import KrigingSystem
 from mfbo._kriging.process import Projection
@@ -57,6 +63,19 @@ class LevelDraws:
         pairs = [pair for form, count in zip(forms, counts, strict=True) if count for pair in _draws_of(form, count)]
         warps, draws = zip(*pairs, strict=True)
         return cls(fit.form.warp, best, draws, fit.run_noise, warps)
+
+    @classmethod
+    def of_link(cls, fit: LevelFit, link: LinkDraws) -> "LevelDraws":
+        """From the members of a search's link. A level of many rows has settled it, and keeps its fit."""
+        best = fit.solved.parameters
+        if len(fit.rows) > MANY_ROWS:
+            return cls(fit.form.warp, best, [best])
+        draws = [
+            replace(best, hyper=hyper, rough=shared, rough_length=ROUGH_LENGTH, known=True)
+            for hyper, shared in zip(link.hyperparameters(), link.shared.tolist(), strict=True)
+        ]
+        typical = replace(best.hyper, variance=fit.solved.variance, rho=link.rho.median()[None].numpy())
+        return cls(fit.form.warp, replace(best, hyper=typical, known=True), draws)
 
     @property
     def warps(self) -> Sequence[Warp]:
@@ -102,7 +121,11 @@ class Ensemble:
     @classmethod
     def of(cls, fits: Sequence[LevelFit]) -> "Ensemble":
         data = Observations.stacked([fit.rows for fit in fits])
-        return cls(data, [fit.solved.level.spec for fit in fits], list(map(LevelDraws.of, weighted_forms(fits))))
+        specs = [fit.solved.level.spec for fit in fits]
+        if fits[-1].form.link != Link.AVERAGED:
+            return cls(data, specs, list(map(LevelDraws.of, weighted_forms(fits))))
+        links = sample_links(Chain(tuple(fits)).given(thinned(data, None)).fits, PLENTY)
+        return cls(data, specs, [LevelDraws.of([WeightedForm(fits[0])]), *map(LevelDraws.of_link, fits[1:], links)])
 
     def _solve(
         self, warp: Warp, parameters: LevelParameters, below: Sequence[SolvedLevel], quantile: float | None = None

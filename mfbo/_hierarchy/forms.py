@@ -104,6 +104,7 @@ class _Refits:
         priors = warp_priors(self._y, self._spec.tails, carried)
         # A non-linear link may have been chosen only for the way in which it suits the chosen warp.
         links = [link for link in self._spec.links if link in (Link.LINEAR, self._first.form.link)]
+        links = links or [Link.LINEAR]  # a single level has none to choose from
         forms, scores = [], []
         for link in map(Link, links):
             starts = [self._fit(Form(warp, link)) for warp in (Identity(), self.chosen.form.warp)]

@@ -27,7 +27,7 @@ def families_of(spec: LevelSpec, width: Array, rows: int, used: np.ndarray, link
         return [Custom(spec.kernels)]
     names = spec.kernels if rows >= FEWEST_TO_COMPARE else spec.kernels[:1]
     is_lowest = not spec.rho.size
-    shift = 0.0 if is_lowest or link == Link.NONE else _difference_shift(rows)
+    shift = 0.0 if is_lowest else _difference_shift(rows)
     if spec.polynomial:
         return [automatic_family(name, used, None if is_lowest else link, shift) for name in names]
     fixed = None if spec.lengthscales is None else np.log(spec.lengthscales / width)

@@ -171,6 +171,8 @@ class SolvedLevel:
         R: Array | None = None,
         quantile: float | None = None,
     ) -> None:
+        if parameters.known:
+            known = KnownValues(parameters.hyper.variance, parameters.hyper.rho)
         self.level, self.parameters, self._known = level, parameters, known
         self.frame = level.frame
         self.hyper = hyper = parameters.hyper

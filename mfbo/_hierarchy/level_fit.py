@@ -111,7 +111,7 @@ def fit_level(
 
     def fit(slopes: Array | None) -> LevelFit:
         level = Level(spec, warped(rows, form.warp), frame, solved_below, slopes)
-        system = level.system(prior_of(level, form.link))
+        system = level.system(prior_of(level))
         hyper, rivals = selection.fit(system, _warm_start(previous, frame)) if search else (selection.guess(system), [])
         inflation = _inflation(level, system, hyper, rivals) if spec.inflate_variance else 1.0
         parameters = LevelParameters(frame, system.prior, hyper, system.variance_shape(hyper), inflation, slopes=slopes)
@@ -131,8 +131,6 @@ def _frame_of(data: Observations, spec: LevelSpec, below: Sequence[SolvedLevel],
     frame = Frame.of(replace(data, y=y), len(below), below[-1].frame if below else None)
     if spec.trend.degree is None:  # the user's regressors may have no intercept to absorb an offset
         frame = replace(frame, offset=0.0)
-    if form.link == Link.ALIKE:
-        frame = replace(frame, scale=below[-1].frame.scale)
     return frame
 
 

@@ -48,6 +48,7 @@ class LevelParameters:
         rough: Whether the noise is a part of the level, which repeated runs repeat and the levels above inherit.
         slopes: For a non-linear link, its slope in the level below at each row; None for a linear one.
         rough_length: The distance in the unit box over which that roughness is correlated.
+        known: Whether the variance and rho are those in `hyper`, as in a draw of a link. Otherwise they are estimated.
     """
 
     frame: Frame
@@ -58,6 +59,7 @@ class LevelParameters:
     rough: bool = False
     slopes: Array | None = None
     rough_length: float = SAME_DESIGN
+    known: bool = False
 
 
 @dataclass(frozen=True)

@@ -3,30 +3,22 @@
 All are conjugate: `c ~ N(mean, variance / precision)` and `variance ~ InverseGamma(shape, squares / 2)`.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mfbo._hierarchy import constants
 from mfbo._hierarchy.level import Level
 from mfbo._hierarchy.observations import std_of
 from mfbo._hierarchy.regressors import Regressors
-from mfbo._hierarchy.spec import Link
 from mfbo._kriging.regression import Prior
 
 
-def prior_of(level: Level, link: str) -> Prior:
+def prior_of(level: Level) -> Prior:
     spec = level.spec
     if not isinstance(spec.prior, str):
         return spec.prior.standardised(*level.to_user(), level.frame.scale)
     if spec.prior == "jeffreys":
         return Prior.jeffreys(spec.trend.size + spec.rho.size)
-    if link == Link.ALIKE:
-        return alike_prior(level.frame.standardised(level.data.y) - level.lower)
-    weak = weak_prior(spec.trend, spec.rho, len(level.data), std_of(level.lower) if level.below else 1.0)
-    if link == Link.NONE:
-        return replace(weak, precision=np.diag([weak.precision[0, 0], constants.UNLINKED_PRECISION]))
-    return weak
+    return weak_prior(spec.trend, spec.rho, len(level.data), std_of(level.lower) if level.below else 1.0)
 
 
 def weak_squares(rows: int) -> float:
@@ -66,20 +58,3 @@ def weak_prior(trend: Regressors, rho: Regressors, rows: int, coverage: float) -
     if rows >= flat:
         precision[:flat] = 0.0
     return Prior(mean, np.diag(precision), shape, squares / 2)
-
-
-def alike_prior(differences: np.ndarray) -> Prior:
-    """Rho is near one, and at a few rows the difference is expected to be small.
-
-    Args:
-        differences: The level's `n` values less those of the level below, both in the scale of the latter.
-    """
-    rows = len(differences)
-    shape = constants.ALIKE_SHAPE / max(rows, 1)
-    scale = shape * constants.ALIKE_VARIANCE / max(rows - 1, 1)
-    # A conjugate prior ties rho's variance to the difference's, so a first estimate of that is divided out.
-    squares = rows * differences.var() if rows else 0.0
-    variance = (2 * scale + squares) / (2 * shape + max(rows - 1, 0))
-    rho_precision = min(variance, constants.ALIKE_RHO_STD**2) / constants.ALIKE_RHO_STD**2
-    intercept_precision = 0.0 if rows else 1.0
-    return Prior(np.array([0.0, 1.0]), np.diag([intercept_precision, rho_precision]), shape, scale)

@@ -6,15 +6,32 @@ runs. When they are renewed depends on the runs alone, so a campaign that is rel
 
 import zlib
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mfbo._hierarchy import constants
 from mfbo._hierarchy.choice import Chain
 from mfbo._hierarchy.fit import Cache
+from mfbo._hierarchy.links.draws import LinkDraws
+from mfbo._hierarchy.links.posterior import sample_links
 from mfbo._hierarchy.observations import Observations, match_rows
 
-StoredFits = dict[tuple, tuple[int, list[Chain]]]
+
+@dataclass
+class StoredFit:
+    """The chains up to one level, under their digest."""
+
+    digest: int
+    chains: list[Chain]
+
+    @cached_property
+    def links(self) -> list[LinkDraws]:
+        return sample_links(self.chains[0].fits)
+
+
+StoredFits = dict[tuple, StoredFit]
 
 
 class SearchCache(Cache):
@@ -42,18 +59,22 @@ class SearchCache(Cache):
         return rows.tobytes()
 
     def recall(self, level: int, digest: int, rows: Observations, below: Chain) -> list[Chain] | None:
-        stored_digest, chains = self._stored.get(self._keys[level], (None, None))
-        return chains if stored_digest == digest else None
+        stored = self._stored.get(self._keys[level])
+        return stored.chains if stored and stored.digest == digest else None
 
     def store(self, level: int, digest: int, chains: list[Chain]) -> None:
-        self._stored[self._keys[level]] = digest, chains
+        self._stored[self._keys[level]] = StoredFit(digest, chains)
+
+    def links(self) -> list[LinkDraws]:
+        """After a fit, the members of its links. They are renewed with the top level."""
+        return self._stored[self._keys[-1]].links
 
 
 def last_renewal(data: Observations, level: int) -> int:
     """How many runs there were when this level was last due for a fit."""
     rows = np.flatnonzero(data.s == level)
     if not len(rows):
-        return len(data)
+        return 0 if level else len(data)
     x, y = data.x[rows], data.y[rows]
     counts = np.arange(1, len(rows) + 1)
     more_rows = np.diff(np.floor(np.log(counts) / np.log(constants.GROWTH)), prepend=-1) > 0

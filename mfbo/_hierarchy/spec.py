@@ -20,9 +20,8 @@ class Link(StrEnum):
     """How a level depends on the one below."""
 
     LINEAR = "linear"
-    ALIKE = "alike"  # linear, and expected to nearly agree with it
     NONLINEAR = "nonlinear"
-    NONE = "none"
+    AVERAGED = "averaged"  # fitted as a linear one, for its warp; then drawn from the posterior in `links`
 
 
 @dataclass(frozen=True)

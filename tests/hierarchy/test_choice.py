@@ -17,7 +17,7 @@ from tests.hierarchy.levels import observations, rough, specs_of
 X = np.linspace(0, 1, 25)
 DECADES = np.exp(3 * rough(X))
 LOG = Logarithm(0.0, 1.0)
-SEARCH = ("alike", "linear", "none")
+SEARCH = ("averaged",)
 
 
 def contest(top, lowest=DECADES, warp=LOG, rows=X[::2], **options):
@@ -26,25 +26,20 @@ def contest(top, lowest=DECADES, warp=LOG, rows=X[::2], **options):
     return [(chain.fits[-1], chain.score - 100) for chain in choice._Contest(below, data, specs[1]).chains()]
 
 
-def test_each_choice_pays_its_cost():
-    found = contest(lambda x: -np.exp(4 * np.cos(7 * x)), tails=(-1, 1), links=SEARCH)
-    carried = [fit.form.warp for fit, _ in found[:2]]
-    kinds = set()
-    for fit, score in found:
-        warp_cost = 0 if fit.form.warp in carried else 1 if fit.form.warp == Identity() else 5 + 0.1 * 13
-        assert score == pytest.approx(fit.evidence - warp_cost - (0 if fit.form.link == "alike" else 3))
-        kinds.add((fit.form.link, warp_cost))
-    assert kinds == {("alike", 0), ("linear", 0), ("linear", 1), ("linear", 6.3), ("none", 6.3)}
+@pytest.mark.parametrize(("link", "unwarping"), [("linear", 1), ("averaged", 3)])
+def test_each_choice_pays_its_cost(link, unwarping):
+    found = contest(lambda x: -np.exp(4 * np.cos(7 * x)), tails=(-1, 1), links=[link])
+    costs = [fit.evidence - score for fit, score in found]
+    assert costs[:3] == pytest.approx([0, unwarping, 5 + 0.1 * 13])
+    assert found[1][0].form == Form(Identity(), link)
     assert len({fit.form for fit, _ in found}) == len(found)
 
 
 @pytest.mark.parametrize(
     ("links", "top", "rows", "tried"),
     [
-        (SEARCH, np.cos, 3, ["alike", "linear"]),
-        (SEARCH, np.cos, 4, ["alike", "linear", "none"]),
-        (SEARCH, np.round, 4, ["alike", "linear"]),
-        (SEARCH, np.ones_like, 4, ["alike"]),
+        (SEARCH, np.cos, 4, ["averaged"]),
+        (SEARCH, np.ones_like, 4, ["averaged"]),
         (("linear", "nonlinear"), np.cos, 3, ["linear"]),
         (("linear", "nonlinear"), np.cos, 4, ["linear", "nonlinear"]),
         (("nonlinear",), np.cos, 1, ["linear"]),
@@ -62,20 +57,38 @@ def test_the_warp_below_is_carried_over_by_a_robust_line():
     def top(x):
         return np.where(x == 0.5, -1e4, 7 - 2 * np.exp(3 * rough(x)))
 
-    alike, free = (fit.form.warp for fit, _ in contest(top, links=SEARCH[:2]))
-    assert (free.sign, free.origin, alike.sign) == (-1, pytest.approx(7), 1)
+    ((fit, _),) = contest(top)
+    assert (fit.form.warp.sign, fit.form.warp.origin) == (-1, pytest.approx(7))
     x, y = np.random.default_rng(0).normal(size=(2, 9)).round(1)
     assert choice._median_slope(x, y) == pytest.approx(theilslopes(y, x).slope)
     assert choice._median_slope(np.array([-1.0, -1.0 + 1e-12]), y[:2]) == 0
+
+
+def test_a_search_carries_the_warp_over_in_the_levels_units_and_never_turns_it_round():
+    ((fit, _),) = contest(lambda x: 7 + 1000 * np.exp(3 * rough(x)), links=SEARCH)
+    assert (fit.form.warp.sign, fit.form.warp.origin) == (1, pytest.approx(7, abs=1e-3))
+    ((fit, _),) = contest(lambda x: -np.exp(3 * rough(x)), rows=X[:3], links=SEARCH)
+    assert fit.form.warp.sign == 1
+    assert choice._ratio_of_gaps(np.array([0.0, 1, 3]), np.array([10.0, 0, 4])) == 6 / 2
+
+
+def test_a_warp_is_found_where_runs_crowd_on_a_kinked_minimum():
+    rng = np.random.default_rng(0)
+    x = np.vstack([rng.random((30, 2)), 0.4 + 0.02 * rng.normal(size=(70, 2))])
+    y = -np.exp(4 * np.linalg.norm(x - 0.4, axis=1) + 0.01 * rng.normal(size=100))
+    data, (spec,) = observations((x, y)).distinct()[0], specs_of(1, tails=(-1,), dim=2)
+    plain, true = (fit_level(data, spec, [], Form(warp, "linear")) for warp in (Identity(), Logarithm(0.0, -1.0)))
+    found = fit_level(data, spec, [], Form(choice._promising_warp(plain, [-1], 7.5), "linear"))
+    assert found.evidence > (plain.evidence + true.evidence) / 2 > plain.evidence + 3
 
 
 def test_a_warp_is_promising_if_it_gains_what_is_needed():
     fit = fit_level(observations((X, np.exp(3 * rough(X)))), specs_of(1)[0], [])
     scores = np.concatenate([screen_warps(fit.solved, fit.rows.y, each) for each in candidates(fit.rows.y, [1])])
     gain = scores.max() - screen_warps(fit.solved, fit.rows.y, Identity())[0]
-    best = choice._promising_warp(fit, [1], gain - 0.01)
+    best = choice._best_screened(fit.solved, fit, [1], gain - 0.01)
     assert screen_warps(fit.solved, fit.rows.y, best) == pytest.approx(scores.max())
-    assert choice._promising_warp(fit, [1], gain + 0.01) is None
+    assert choice._best_screened(fit.solved, fit, [1], gain + 0.01) is None
 
 
 def test_the_best_chain_without_warps_stays_while_the_rows_left_could_make_up_for_it():

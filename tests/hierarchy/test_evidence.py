@@ -32,14 +32,13 @@ def log_marginal(y, K, H, prior):
     return logsumexp(likelihood + density) + np.log(step)
 
 
-@pytest.mark.parametrize("link", ["linear", "alike", "none"])
 @pytest.mark.parametrize("warp", [Identity(), Logarithm(-1.0, 1.0), Squash(0.0, 0.0, 40.0, 400.0, 10.0)], ids=repr)
-def test_the_evidence_is_the_density_of_the_outputs_in_the_users_units(warp, link):
+def test_the_evidence_is_the_density_of_the_outputs_in_the_users_units(warp):
     x = np.linspace(0, 1, 14)
     y = 30 * np.exp(rough(x[::2]) + x[::2])
     data = observations((x, 25 * np.exp(rough(x))), (x[::2], y))
     base = fit_level(data, specs_of(1)[0], [], Form(warp, "linear"))
-    fit = fit_level(data, specs_of(2)[1], [base], Form(warp, link))
+    fit = fit_level(data, specs_of(2)[1], [base], Form(warp, "linear"))
     system, hyper, frame = fit.solved.system, fit.solved.hyper, fit.solved.frame
 
     def standardised(y):

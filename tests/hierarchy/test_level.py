@@ -11,13 +11,12 @@ from scipy.stats import invgamma
 from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.kernels import families_of
 from mfbo._hierarchy.level import SolvedLevel
-from mfbo._hierarchy.level_fit import Form, _warm_start, fit_level
+from mfbo._hierarchy.level_fit import _warm_start, fit_level
 from mfbo._hierarchy.observations import bounding_box, last_rows, match_rows, noise_policy, std_of, used_inputs
 from mfbo._hierarchy.parameters import Frame
-from mfbo._hierarchy.priors import alike_prior, weak_prior
+from mfbo._hierarchy.priors import weak_prior
 from mfbo._hierarchy.regressors import Regressors
 from mfbo._hierarchy.spec import LevelSpec
-from mfbo._hierarchy.warps import Identity
 from tests.helpers import finite_differences, monomials
 from tests.hierarchy.levels import observations, rough, specs_of
 
@@ -87,29 +86,12 @@ def test_the_weak_prior_of_hardly_a_row_expects_the_level_below():
     assert not weak_prior(ONE, users, 1, 1.0).mean.any()
 
 
-@pytest.mark.parametrize("differences", [[], [0.3], [0.1, -0.1, 0.15, 0.0], [1.0, -1.0, 2.0]], ids=len)
-def test_the_alike_prior_gives_rho_a_std_of_a_fifth_at_the_variance_that_the_differences_suggest(differences):
-    prior, rows = alike_prior(np.array(differences)), len(differences)
-    assert (prior.mean.tolist(), prior.flat, prior.shape) == ([0, 1], min(rows, 1), 2 / max(rows, 1))
-    assert prior.scale / prior.shape == pytest.approx(0.02 / max(rows - 1, 1))
-    squares = sum((each - sum(differences) / rows) ** 2 for each in differences)
-    variance = (prior.scale + squares / 2) / prior.shape_after(rows)
-    assert variance / prior.precision[1, 1] == pytest.approx(max(0.2**2, variance))
-
-
-def test_each_link_gets_its_prior_and_units():
+def test_a_linked_levels_prior_allows_for_how_much_of_the_level_below_its_rows_cover():
     data = observations((X, rough(X)), (X[2:7], 3 * rough(X[2:7]) + X[2:7]))
     specs = specs_of(2)
-    below = [fit_level(data, specs[0], [])]
-    free, alike, none = (
-        fit_level(data, specs[1], below, Form(Identity(), k)).solved for k in ("linear", "alike", "none")
-    )
+    solved = fit_level(data, specs[1], [fit_level(data, specs[0], [])]).solved
     coverage = min(rough(X[2:7]).std(ddof=1) / rough(X).std(ddof=1), 1)
-    assert free.system.prior.scale == pytest.approx(weak_prior(ONE, ONE, 5, coverage).scale)
-    assert alike.frame.scale == pytest.approx(rough(X).std(ddof=1))
-    differences = (2 * rough(X[2:7]) + X[2:7]) / alike.frame.scale
-    np.testing.assert_allclose(alike.system.prior.precision, alike_prior(differences).precision)
-    assert (none.scale_factor[0], none.system.prior.flat) == (pytest.approx(0, abs=1e-5), 1)
+    assert solved.system.prior.scale == pytest.approx(weak_prior(ONE, ONE, 5, coverage).scale)
 
 
 @pytest.mark.parametrize(("rows", "shift"), [(1, 0), (2, 0), (3, 1 / 3), (4, 2 / 3), (9, 1)])
@@ -118,9 +100,9 @@ def test_a_difference_is_expected_to_be_smoother_as_its_rows_grow(rows, shift):
         lowest, upper = (replace(spec, kernels=["matern52", "gaussian"]) for spec in specs)
         found = [
             families_of(spec, np.ones(1), rows, np.ones(1, dtype=bool), link)
-            for spec, link in ((lowest, "linear"), (upper, "none"), (upper, "linear"), (upper, "nonlinear"))
+            for spec, link in ((lowest, "linear"), (upper, "averaged"), (upper, "linear"), (upper, "nonlinear"))
         ]
-        assert [each[0].start[0] - np.log(0.4) for each in found[:3]] == pytest.approx([0, 0, shift])
+        assert [each[0].start[0] - np.log(0.4) for each in found[:3]] == pytest.approx([0, shift, shift])
         assert {len(each) for each in found} == {1 if rows < 4 else 2}
 
 

@@ -39,8 +39,8 @@ def test_a_repeat_and_an_input_that_starts_to_vary_renew_it():
     assert set(renewals(x, y)) - set(GROWN) == {53, 61}
 
 
-def test_a_level_without_runs_is_always_renewed():
-    assert last_renewal(observations(steady(45)), 1) == 45
+def test_a_level_without_runs_is_renewed_only_with_the_one_below():
+    assert last_renewal(observations(steady(45)), 1) == 0
 
 
 def test_thinning_keeps_the_extremes_the_repeats_the_best_and_the_designs_above(monkeypatch):
