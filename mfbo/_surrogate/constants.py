@@ -15,3 +15,6 @@ FAR = 0.5  # a design to predict is far outside once it lies this far beyond the
 STRAY_GAP = 20.0  # a training value is a stray beyond a gap this long, as after a slip of units or of a decimal point
 STRAY_MARGIN = 0.1  # other tables may pass the usual values by this much, without being named too
 FEWEST_USUAL = 5  # fewer values do not show what is usual
+
+# Files before format 4.
+UNLINKED_PRECISION = 1e12  # a campaign could save a level without a link; this precision of its prior held rho at zero

@@ -76,7 +76,10 @@ def _plain_spec(spec: ModelSpec) -> dict[str, Any]:
 
 
 def _spec_from(plain: dict[str, Any]) -> ModelSpec:
-    return ModelSpec(plain["kind"], plain["fidelities"], Choices(**plain["options"]), plain.get("distances"))
+    choices = Choices(**plain["options"])
+    if "alike" in choices.links:  # from a campaign before format 4. Only a new fit, as in cross-validation, reads this.
+        choices = replace(choices, links=(Link.AVERAGED,))
+    return ModelSpec(plain["kind"], plain["fidelities"], choices, plain.get("distances"))
 
 
 def _plain_warp(warp: Warp) -> dict[str, Any]:
@@ -91,8 +94,8 @@ def _plain_level(level: LevelDraws, dim: int) -> dict[str, Any]:
     def plain(parameters: LevelParameters) -> dict[str, Any]:
         hyper = parameters.hyper
         numbers = {"theta": hyper.theta, "noise": hyper.noise, "variance": hyper.variance, "rho": hyper.rho}
-        roughness = {"rough": parameters.rough, "rough_length": parameters.rough_length}
-        return {"kernel": hyper.family.name, **numbers, "degrees": parameters.variance_shape, **roughness}
+        rest = {name: getattr(parameters, name) for name in ("rough", "rough_length", "known")}
+        return {"kernel": hyper.family.name, **numbers, "degrees": parameters.variance_shape, **rest}
 
     def form(warp: Warp, draw: LevelParameters) -> dict[str, Any]:
         units = {"offset": draw.frame.offset, "scale": draw.frame.scale}
@@ -116,7 +119,7 @@ def _arrays(plain: dict[str, Any]) -> dict[str, Any]:
 
 
 def _level_from(plain: dict[str, Any]) -> LevelDraws:
-    """Before format 4, the draws had no warp, units or link of their own, and roughness no length."""
+    """Before format 4, the draws had no warp, units, link or known values of their own, and roughness no length."""
     frame = Frame(**_arrays(plain["frame"]))
     prior = Prior(**_arrays(plain["prior"]))
     shared = {"offset": frame.offset, "scale": frame.scale, "slopes": plain["slopes"], "rough_length": SAME_DESIGN}
@@ -128,7 +131,7 @@ def _level_from(plain: dict[str, Any]) -> LevelDraws:
         hyper = Hyperparameters(family, each["theta"], each["noise"], each["variance"], each["rho"])
         units = replace(frame, offset=each["offset"], scale=each["scale"])
         rest = {name: each[name] for name in ("rough", "slopes", "rough_length")}
-        return LevelParameters(units, prior, hyper, each["degrees"], **rest)
+        return LevelParameters(units, prior, hyper, each["degrees"], known=each.get("known", False), **rest)
 
     draws = list(map(parameters, plain["draws"]))
     warps = [_warp_from(each.get("warp", plain["warp"])) for each in plain["draws"]]

@@ -2,10 +2,13 @@
 
 from collections import Counter
 
-from mfbo._hierarchy.constants import UNLINKED_PRECISION
+import numpy as np
+from scipy.special import ndtr
+
 from mfbo._hierarchy.ensemble import Ensemble, LevelDraws
 from mfbo._hierarchy.level import SolvedLevel
 from mfbo._hierarchy.warps import Identity
+from mfbo._surrogate.constants import UNLINKED_PRECISION
 from mfbo._surrogate.fitted import FittedRuns
 from mfbo.models import CrossValidation
 
@@ -32,7 +35,7 @@ def describe(fitted: FittedRuns) -> str:
             "lacks": ", ".join(name for name in runs.inputs.variables if name not in used),
             "runs": "" if level.run_noise is None else f"condensed into {len(solved.level.data):,}",
             "warp": _warp(level),
-            "link": _link(solved, runs.levels[index - 1]) if index else "",
+            "link": _link(level, solved, runs.levels[index - 1]) if index else "",
             "noise": _noise(level, solved),
             "kernel": ", ".join(f"{count / len(level.draws):.0%} {KERNEL_WORDS[name]}" for name, count in kernels),
         }
@@ -56,12 +59,15 @@ def _warp(level: LevelDraws) -> str:
     return level.warp.describe() + doubt
 
 
-def _link(solved: SolvedLevel, below: str) -> str:
+def _link(level: LevelDraws, solved: SolvedLevel, below: str) -> str:
     if solved.parameters.slopes is not None:
         return f"non-linear in level {below}"
     if solved.parameters.prior.precision[-1, -1] >= UNLINKED_PRECISION:
         return f"none: level {below} does not predict this one"
     rho, error = solved.scale_factor
+    if level.best.known:  # the doubt is between the draws
+        units = solved.frame.scale / solved.level.below[-1].frame.scale
+        error = units * float(np.ptp(np.quantile([draw.hyper.rho for draw in level.draws], ndtr([-1, 1])))) / 2
     return f"linear in level {below}, with a factor of {rho:.3g} +- {error:.2g}"
 
 

@@ -35,7 +35,7 @@ def test_a_saved_surrogate_predicts_the_same_in_a_new_process(surrogate, tmp_pat
     assert [path.name for path in tmp_path.iterdir()] == ["saved.json"]
 
 
-@pytest.mark.parametrize("name", ["v1", "v2-histories", "v2-condensed", "v3"])
+@pytest.mark.parametrize("name", ["v1", "v2-histories", "v2-condensed", "v3", "v4", "v4-campaign"])
 def test_a_stored_surrogate_predicts_what_it_did_when_it_was_saved(name):
     saved = mfbo.Surrogate.load(FIXTURES / f"surrogate-{name}.json")
     expected = json.loads((FIXTURES / f"surrogate-{name}-predictions.json").read_text())
