@@ -8,8 +8,9 @@ from mfbo._strategies.constants import (
     AUTO_CHEAP_SPENDING,
     AUTO_LOWEST_LEVEL_DESIGNS,
     EXPLORATORY_GAIN,
+    FADED_CORRELATION,
+    FADED_RUNS,
     SETTLED_GAIN,
-    TRIAL_RUNS,
 )
 from mfbo._strategies.model_free import space_filling_run
 from mfbo._strategies.state import Entry, SearchState
@@ -39,35 +40,19 @@ class Auto(Strategy):
         lowest = 0 if state.chained else min((each.level for each in state.entries), default=0)
         return list(range(lowest, state.top + 1))
 
-    def useless_levels(self, state: SearchState, models: "Models") -> list[int]:
-        """Those that the level above has no link to. The verdict is made anew each time, so a level can return."""
-        if state.chained or state.limits or state.with_status("failed") or state.num_objectives > 1:
-            return []  # a level that says nothing of one output may still tell of another, or of failures
-        if state.model == "continuous":  # the levels are one model, and none stands alone
+    def faded_levels(self, state: SearchState, models: "Models") -> list[int]:
+        """No rule drops a level: the criterion finds nothing to gain from one that tells little, at any output."""
+        top_runs = [position for position, each in enumerate(state.entries) if each.level == state.top]
+        if state.model != "auto" or len(top_runs) < FADED_RUNS:
             return []
         levels = self.levels(state)
-        useless = []
-        while len(levels) > 1:
-            fits = models.hierarchy(state, levels).fits
-            unlinked = max((position for position, fit in enumerate(fits) if fit.form.link == "none"), default=0)
-            # A level with hardly a run only repeats those below it, so the fault is theirs.
-            suspects = [level for level in levels[:unlinked] if len(state.with_status("done", [level])) >= TRIAL_RUNS]
-            if not suspects:
-                break
-            useless.append(suspects[-1])
-            levels.remove(suspects[-1])
-        return sorted(useless)
-
-    def trial_run(self, state: SearchState, levels: list[int]) -> Entry | None:
-        """Once the levels below it are dropped, an untried level is run at the top level's designs, to be judged."""
-        level = levels[0]
-        tried = sum(each.level == level for each in state.entries)
-        if level == self.levels(state)[0] or level == state.top or tried >= TRIAL_RUNS:
-            return None
-        for entry in state.with_status("done", [state.top]):
-            if entry.inside and state.permits(entry.u, level):
-                return Entry(entry.u, level, "pending", "chosen")
-        return None
+        faded = set(levels) - {each.level for each in state.entries[top_runs[-FADED_RUNS] :]}
+        for output in range(state.num_objectives + len(state.limits)):
+            if faded and state.reporting(output, levels):
+                modelled = state.modelled_levels(output, levels)
+                correlations = np.median(models.hierarchy(state, modelled, output).link_correlations(), axis=0)
+                faded -= {level for level, r in zip(modelled, correlations, strict=True) if abs(r) >= FADED_CORRELATION}
+        return sorted(faded)
 
     def model_free_run(self, state: SearchState, rng: np.random.Generator) -> Entry | None:
         """While no level has shown two different values, there is nothing to model, and cheap runs explore."""

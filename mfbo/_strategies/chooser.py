@@ -18,10 +18,10 @@ from mfbo.designs._pool import Pool
 
 
 class Chooser:
-    """Fits the models once, and then picks runs. It notes the levels that it `dropped`, and its `problems`."""
+    """Fits the models once, and then picks runs. It notes the levels that have `faded`, and its `problems`."""
 
     def __init__(self, strategy: Strategy, state: SearchState, models: Models) -> None:
-        self.dropped: list[int] | None = None
+        self.faded: list[int] | None = None
         self.problems: list[str] = []
         self._strategy = strategy
         self._criterion: Criterion | None = None
@@ -34,9 +34,8 @@ class Chooser:
 
     def _fit(self, state: SearchState, models: Models) -> None:
         try:
-            self.dropped = self._strategy.useless_levels(state, models)
-            self._levels = [level for level in self._levels if level not in (self.dropped or ())]
             self._criterion = self._strategy.criterion(state, models, self._levels)
+            self.faded = self._strategy.faded_levels(state, models)
         except Exception as error:  # noqa: BLE001 (a user's model can raise anything; the error is reported)
             self.problems.append(_failed_fit(error, "the AR1 model"))
             try:
@@ -48,8 +47,6 @@ class Chooser:
         """The next run, or None if there is none before a pending one has finished."""
         if self._criterion is None:
             return self._without_model(state, rng)
-        if entry := self._strategy.trial_run(state, self._levels):
-            return entry
         try:
             with threads_for(len(state.entries)):
                 entry = self._best(self._criterion, state, rng, rationed=True)
@@ -58,7 +55,7 @@ class Chooser:
                 entry = self._best(self._criterion, state, rng, rationed=False)
         except (FloatingPointError, torch.linalg.LinAlgError) as error:
             self.problems.append(f"The search for a run failed ({error}). Going on with space-filling runs.")
-            self._criterion = None
+            self._criterion = entry = None
         return entry or self._without_model(state, rng)
 
     def _without_model(self, state: SearchState, rng: np.random.Generator) -> Entry | None:

@@ -37,8 +37,8 @@ TYPICAL_DESIGNS = 128
 
 # The models
 
-LINKS = ("alike", "linear", "none")
-"""The criteria need a joint Gaussian posterior, which a non-linear link does not give."""
+LINKS = ("averaged",)
+"""Each member needs a joint Gaussian posterior, which a non-linear link does not give."""
 KERNELS = ("matern52", "gaussian")
 """A rough one and a smooth one. Each further kernel would slow every ask."""
 MIN_LIMITS_WIDTH = 1e-9
@@ -50,8 +50,10 @@ AUTO_LOWEST_LEVEL_DESIGNS = 6
 """It halves the lowest level's initial design, since the model places runs better, but not to fewer than these."""
 AUTO_CHEAP_SPENDING = 1.0
 """Per top-level run, since only such a run can show that a cheap level misleads."""
-TRIAL_RUNS = 4
-"""A level is not judged on fewer runs, with which it would only repeat the levels below."""
+FADED_RUNS = 3
+FADED_CORRELATION = 0.4
+"""The user is told that a level is not being used once so many top-level runs have passed without a run of its own,
+if it more likely than not has less than this correlation with the top. That explains a sixth of the variance."""
 SETTLED_GAIN = 1e-4
 EXPLORATORY_GAIN = 0.3
 """Shares of the incumbent's lead over a typical design: a gain that is not worth a run, and what to look for then. A
@@ -75,8 +77,14 @@ MIN_RUNS_TO_COMPARE = 3
 """Two runs are always perfectly correlated."""
 MIN_RUNS_FOR_NOISE = 5
 """With fewer, any roughness passes for noise."""
-WORTH_NUGGET = 1e-10
-"""The share of each run's variance that covers the rounding errors of a joint factorisation of all levels."""
+INTERVAL = (0.05, 0.95)
+"""The quantiles between which a figure is said to lie."""
+BELIEF_DRAWS = 1024
+"""They give a mean to 3% of its standard deviation."""
+DRAW_JITTER = 1e-8
+"""The share of each variance that lets most joint covariances be factorised."""
+MIN_RUNS_FOR_BOUND = 10
+"""Fewer can all lie on one side of zero by chance."""
 GAIN_SAMPLES = 2048
 GAIN_NEARBY_SAMPLES = 512
 GAIN_LOG10_STEPS = (-2.5, -0.5)
@@ -84,5 +92,5 @@ GAIN_LOG10_STEPS = (-2.5, -0.5)
 More would find more of the gain, and make a summary slower."""
 GAIN_CONTENDERS = 256
 """The most promising of them are drawn jointly, in cubic time."""
-GAIN_DRAWS = 1000
-"""They give the mean gain to 3% of its standard deviation."""
+GAIN_CHUNK = 512
+"""The designs that are scored at once. It bounds the memory."""

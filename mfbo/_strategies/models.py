@@ -14,6 +14,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
+from mfbo._hierarchy.links.constants import PLENTY
 from mfbo._hierarchy.observations import Observations, std_of
 from mfbo._hierarchy.search_cache import StoredFits
 from mfbo._hierarchy.spec import Choices
@@ -108,6 +109,13 @@ class Standardisation:
         return self.offset + self.scale * z
 
 
+def warped_limits(warp: Warp | Standardisation, lower: float | None, upper: float | None) -> tuple[float, float]:
+    """A constraint's bounds in its model's units."""
+    low = -math.inf if lower is None else float(warp(np.array(lower)))
+    high = math.inf if upper is None else float(warp(np.array(upper)))
+    return low, max(high, low + MIN_LIMITS_WIDTH)
+
+
 class Models:
     """Fits a campaign's models, and remembers enough that what has no new runs is not fitted again.
 
@@ -139,10 +147,16 @@ class Models:
 
         return self._remembered((spec.choices, output, *levels), data.columns, fit)
 
-    def _fit_output(self, state: SearchState, levels: Sequence[int], output: int, automatic: bool) -> tuple[Any, Any]:
+    def beliefs(self, state: SearchState, levels: Sequence[int], output: int = 0) -> HierarchyModel:
+        """The same with enough members for an interval."""
+        model = self.hierarchy(state, levels, output)
+        name = ("beliefs", state.noisy, output, *levels)
+        return self._remembered(name, observations(state, levels, output).columns, partial(model.resampled, PLENTY))
+
+    def _fit_output(self, state: SearchState, levels: Sequence[int], output: int) -> tuple[Any, Any]:
         """The model of an output at levels that report it, and the warp of its values."""
         kind = "ar1" if self._plain else model_kind(state, levels, output)
-        if automatic or kind == "auto" or (kind == "space-time" and state.model == "auto"):
+        if kind == "auto" or (kind == "space-time" and state.model == "auto"):
             hierarchy = self.hierarchy(state, levels, output)
             return hierarchy, hierarchy.warp
         data = observations(state, levels, output, curves=kind == "space-time")
@@ -162,45 +176,50 @@ class Models:
         self._state_dicts[key] = model.fit().state_dict()
         return model, Identity()
 
-    def output(
-        self, state: SearchState, levels: Sequence[int], output: int, automatic: bool = False
-    ) -> tuple[Model, Warp | Standardisation]:
+    def output(self, state: SearchState, levels: Sequence[int], output: int) -> tuple[Model, Warp | Standardisation]:
         """The model of an output at any of these levels, and the map from its values to that model's units."""
         modelled = state.modelled_levels(output, levels)
-        model, warp = self._fit_output(state, modelled, output, automatic)
+        model, warp = self._fit_output(state, modelled, output)
         if modelled != list(levels):
             model = PartialModel(model, [state.fidelity(level) for level in modelled])
         return model, warp
 
-    def constraints(
-        self, state: SearchState, levels: Sequence[int], automatic: bool = False
-    ) -> list[tuple[Model, float, float]]:
+    def constraints(self, state: SearchState, levels: Sequence[int]) -> list[tuple[Model, float, float]]:
         """A model of each constrained output that has been reported, with its bounds in that model's units."""
         constraints = []
-        for output, (lower, upper) in enumerate(state.limits, state.num_objectives):
+        for output, ends in enumerate(state.limits, state.num_objectives):
             if state.reporting(output, levels):
-                model, warp = self.output(state, levels, output, automatic)
-                lower = -math.inf if lower is None else float(warp(np.array(lower)))
-                upper = math.inf if upper is None else float(warp(np.array(upper)))
-                constraints.append((model, lower, max(upper, lower + MIN_LIMITS_WIDTH)))
+                model, warp = self.output(state, levels, output)
+                constraints.append((model, *warped_limits(warp, *ends)))
         return constraints
 
     def log_success(self, state: SearchState, levels: Sequence[int]) -> Callable[[Tensor], Tensor] | None:
         """Maps `batch x width` features to the `batch x len(levels)` log probability that they run up to each level.
 
         A level is judged by its own runs, and by the successes above it. That it succeeds says nothing of those above.
+        A design that has passed a level is sure to, or a search would bisect the edge of a failing region for ever.
         """
         classifiers: dict[int, SuccessClassifier] = {}
+        passed: list[Tensor] = []
         for level in sorted({each.level for each in state.with_status("failed")}):
             runs = [*state.with_status("done", range(level, state.top + 1)), *state.with_status("failed", [level])]
             by_design = {each.u.tobytes(): each for each in runs}  # a failure prevails, as it comes later
             runs = list(by_design.values())
             data = state.features(runs), np.array([each.status == "done" for each in runs])
             classifiers[level] = self._remembered(("success", level), data, partial(SuccessClassifier, *data))
+            passed.append(torch.from_numpy(data[0][data[1]]))
         if not classifiers:
             return None
         on_the_way = torch.tensor([[own <= level for level in levels] for own in classifiers], dtype=torch.float64)
-        return lambda u: torch.stack([each.log_probability(u) for each in classifiers.values()], dim=-1) @ on_the_way
+
+        def log_chances(u: Tensor) -> Tensor:
+            by_level = [
+                classifier.log_probability(u).masked_fill((u.unsqueeze(-2) == designs).all(-1).any(-1), 0.0)
+                for classifier, designs in zip(classifiers.values(), passed, strict=True)
+            ]
+            return torch.stack(by_level, dim=-1) @ on_the_way
+
+        return log_chances
 
     def criterion(self, kind: type[Criterion], state: SearchState, levels: Sequence[int], **options: Any) -> Criterion:
         """A criterion over these levels, with the outcome constraints and the chance of failure."""

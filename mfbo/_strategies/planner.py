@@ -18,10 +18,10 @@ if TYPE_CHECKING:  # it imports torch, as the chooser does, which the initial de
 
 @dataclass
 class Plan:
-    """The runs to hand out, the levels judged useless (None if none were judged), and what went wrong."""
+    """The runs to hand out, the levels that have faded out of use (None if none were judged), and what went wrong."""
 
     runs: list[Entry] = field(default_factory=list)
-    dropped: list[int] | None = None
+    faded: list[int] | None = None
     problems: list[str] = field(default_factory=list)
 
 
@@ -47,7 +47,7 @@ def plan(state: SearchState, count: int, models: Callable[[], "Models"]) -> Plan
 
             chooser = chooser or Chooser(strategy, state, models())
             entry = chooser.choose(state, rng)
-            result.dropped = chooser.dropped
+            result.faded = chooser.faded
             result.problems = chooser.problems
         if entry is None:
             break

@@ -38,12 +38,8 @@ class Strategy(StrategyTraits, ABC):
         """The levels whose runs it may use."""
         return list(range(state.top + 1))
 
-    def useless_levels(self, state: SearchState, models: "Models") -> list[int] | None:
-        """Those of its levels that the runs so far speak against, or None if it does not judge them."""
-        return None
-
-    def trial_run(self, state: SearchState, levels: list[int]) -> Entry | None:
-        """A run that is needed to judge one of the `levels` that are left."""
+    def faded_levels(self, state: SearchState, models: "Models") -> list[int] | None:
+        """Those that it has stopped using since they tell little, for the user's information; None if it cannot say."""
         return None
 
     def model_free_run(self, state: SearchState, rng: np.random.Generator) -> Entry | None:

@@ -11,6 +11,7 @@ from mfbo._strategies.models import Models
 from mfbo._strategies.planner import plan
 from mfbo.acquisition import LogCostWeightedEI, LogHypervolumeIndex, LogScreeningIndex, LogStepOrStop, LogTopLevelEI
 from mfbo.designs._pool import Pool
+from mfbo.problems import Duct
 from tests.acquisition.known import KnownModel
 from tests.helpers import forrester
 from tests.strategies.states import failed, pairs, run, runs, state_of
@@ -166,38 +167,47 @@ def test_a_middle_level_needs_no_initial_design():
     assert ask(entries, costs=(0.01, 0.02, 1), space=Pool(["x"], GRID[:, None], {}, {})).runs[0].level == 1
 
 
-@pytest.fixture(scope="module")
-def misleading():
-    """An unrelated lowest level, a middle one without runs, and a smooth top."""
+def unrelated(x):
+    return 300 * np.sin(37 * x)
+
+
+def valley(x):
+    return -forrester(x)
+
+
+@pytest.mark.parametrize("options", [{}, {"limits": [(-1e3, None)]}, {"worst": [None] * 2}], ids=list)
+def test_a_level_that_tells_nothing_fades_out_and_one_that_tells_of_any_output_stays(options):
     x = np.linspace(0, 1, 31)
-    return runs(x, 0, lambda x: 300 * np.sin(37 * x)) + runs(x[::2], 2, forrester)
+
+    def decided(*cheap):
+        count = len(cheap)
+        entries = runs(x[::3], 0, lambda x: [each(x) for each in cheap])
+        entries += runs(x[1::3], 0, lambda x: [each(x) for each in cheap])
+        return ask(entries + runs(x[::2], 1, lambda x: [valley(x), np.cos(9 * x)][:count]), **options)
+
+    second = [unrelated] if options else []
+    useless = decided(unrelated, *second)
+    assert (useless.faded, useless.runs[0].level) == ([0], 1)
+    assert decided(*second, lambda x: np.cos(9 * x) if options else valley(x)).faded == []
 
 
-def test_a_level_without_a_link_is_dropped_and_the_one_above_gets_its_trial(misleading):
-    decided = ask(misleading, count=4, costs=(0.01, 0.1, 1))
-    assert decided.dropped == [0]
-    assert pairs(decided.runs) == [(x, 1) for x, _ in pairs(misleading[31:35])]
-    tried = misleading + [run(each.u, 1, forrester(each.u[0])) for each in misleading[31:]]
-    assert AUTO.useless_levels(state_of(tried, costs=(0.01, 0.1, 1)), Models()) == [0]
+def test_a_level_has_faded_only_after_three_top_level_runs_without_one_of_its_own():
+    x = np.linspace(0, 1, 31)
+    cheap, top = runs(x, 0, unrelated), runs(x[::2], 1, valley)
+    for later, faded in ((2, []), (3, [0])):
+        entries = top[:-later] + cheap + top[-later:]
+        assert AUTO.faded_levels(state_of(entries), Models()) == faded
+    assert AUTO.faded_levels(state_of(cheap + top[:2]), Models()) == []
+    assert AUTO.faded_levels(state_of(cheap + top, model="ar1"), None) == []
 
 
-@pytest.mark.parametrize(
-    ("more", "options"),
-    [
-        ([], {"chained": True}),
-        ([], {"limits": [(0, 1)]}),
-        ([failed(0.01, 0)], {}),
-        ([], {"worst": [None] * 2}),
-        ([], {"model": "continuous"}),
-    ],
-)
-def test_a_level_stays_if_it_may_tell_of_something_else(misleading, more, options):
-    assert AUTO.useless_levels(state_of(misleading + more, costs=(0.01, 0.1, 1), **options), Models()) == []
-
-
-def test_a_trial_takes_four_runs_and_only_a_middle_level_has_one():
-    entries = [run(0, 0, 1), run(0.05, 2, 1, inside=False), *runs(GRID[2:9], 2, rising), *runs(GRID[2:5], 1, rising)]
-    state = state_of(entries, costs=(1, 2, 3))
-    assert pairs([AUTO.trial_run(state, [1, 2])]) == [(0.25, 1)]
-    assert AUTO.trial_run(state.after(run(0.25, 1)), [1, 2]) is None
-    assert AUTO.trial_run(state, [0, 1, 2]) is AUTO.trial_run(state, [2]) is None
+def test_a_few_close_runs_that_line_up_the_wrong_way_send_no_run_to_the_worst_designs():
+    duct = Duct()
+    x = (duct.candidates - duct.candidates.min(0)) / np.ptp(duct.candidates, axis=0)
+    ranked = duct.speed_std[:, 2].argsort()
+    top = ranked[[4, 13, 29, 57]]  # the better the coarse mesh says they are, the worse they are
+    assert np.corrcoef(duct.speed_std[top].T)[0, 2] < -0.8
+    entries = [run(x[row], 0, -duct.speed_std[row, 0]) for row in np.union1d(range(20), top)]
+    entries += [run(x[row], 1, -duct.speed_std[row, 2]) for row in top]
+    decided = ask(entries, "ego-cokriging", space=Pool(list(duct.names), x, {}, {}))
+    assert (x == decided.runs[0].u).all(1).argmax() in ranked[:240]

@@ -95,7 +95,7 @@ def test_models_are_remembered_until_their_runs_change_and_the_fallback_is_ar1()
     models, state = Models(), state_of(two_levels(forrester), model="markovian")
     first = models.hierarchy(state, [0, 1])
     assert models.hierarchy(state.after(run(0.5, 1)), [0, 1]) is first
-    assert models.output(state, [0, 1], 0, automatic=True)[0] is first
+    assert models.beliefs(state, [0, 1]).num_members == 2 * first.num_members
     assert len(models.hierarchy(state.after(run(0.5, 1, 2.0)), [0, 1]).train_targets) == len(state.entries) + 1
     assert isinstance(models.output(state, [0, 1], 0)[0], LMCGP)
     fallback = pickle.loads(pickle.dumps(Models(plain=True)))
@@ -189,3 +189,12 @@ def test_a_design_below_half_the_campaigns_rate_of_success_is_ruled_out():
     assert chances.min() < 1 / 3 < chances.max()
     assert (values[chances > 1 / 3] > FORBIDDEN / 1e4).all()
     assert (values[chances < 0.33] < FORBIDDEN / 1e3).all()
+
+
+def test_a_design_that_has_passed_a_level_is_sure_to():
+    entries = [*runs([0.2, 0.5, 0.6], 0, forrester), *runs([0.2], 1, forrester), failed(0.6001, 0), failed(0.9, 1)]
+    chances = (
+        Models().log_success(state_of(entries), [0, 1])(torch.tensor([[0.6], [0.60005], [0.2]], dtype=float)).exp()
+    )
+    assert (chances[0, 0], chances[2, 1]) == (1, 1)
+    assert max(chances[1, 0], chances[0, 1]) < 0.9

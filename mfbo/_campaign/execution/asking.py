@@ -43,7 +43,7 @@ class Asker:
             decided = self._decide(before, count)
             handed = self._ledger.store.write(partial(self._record, before, count, decided))
         after, rows = handed
-        for level in set(decided.dropped or ()) - set(after.notes["dropped"]):
+        for level in set(decided.faded or ()) - set(after.notes["dropped"]):
             logger.info(dropped_note(after.problem.levels[level]))
         for problem in decided.problems:
             warnings.warn(problem, RuntimeWarning, stacklevel=3)
@@ -78,7 +78,7 @@ def _hand_out(
         rows.append(pending_row(problem, number, x, entry.level, entry.origin))
     tables.save(rows)
     notes = snapshot.notes | {
-        "dropped": snapshot.notes["dropped"] if decided.dropped is None else decided.dropped,
+        "dropped": snapshot.notes["dropped"] if decided.faded is None else decided.faded,
         "problems": list(dict.fromkeys(snapshot.notes["problems"] + decided.problems))[:20],
     }
     if notes != snapshot.notes:
