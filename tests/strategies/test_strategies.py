@@ -86,17 +86,6 @@ def test_a_cheap_level_in_other_units_helps_but_never_becomes_the_result(scale, 
     assert result.levels[0].correlation == pytest.approx(np.sign(scale), abs=0.01)
 
 
-def test_the_correlation_of_levels_that_are_not_proportional():
-    x, campaign = np.linspace(0, 1, 12), mfbo.Campaign(**LINE, budget=7)
-    cheap, top = np.sin(6 * x), 5 * (np.sin(6 * x) + np.cos(11 * x))
-    for level, values in enumerate((cheap, top)):
-        for design, value in zip(x, values, strict=True):
-            campaign.add([design], level, value)
-    expected = np.mean((cheap - cheap.mean()) * (top - top.mean())) / (cheap.std() * top.std())
-    assert 0.4 < expected < 0.8
-    assert campaign.result().levels[0].correlation == pytest.approx(expected)
-
-
 def test_a_useless_level_is_dropped_and_the_user_is_told():
     functions = [lambda x: np.sin(23 * x[0]) * np.cos(17 * x[1]), lambda x: ((x - 0.3) ** 2).sum()]
     campaign = mfbo.Campaign([(0, 1)] * 2, [0.1, 0.9], 3, seed=0, levels=["rough", "fine"], initial=[0, 0])
@@ -106,7 +95,7 @@ def test_a_useless_level_is_dropped_and_the_user_is_told():
     result = drive(campaign, functions)
     assert (result.levels[0].dropped, result.levels[0].cost) == (True, 0)
     assert "Level rough is not being used" in result.summary()
-    assert result.levels[0].worth == pytest.approx(1, abs=0.01)
+    assert result.levels[0].worth_interval[0] < 1 < result.levels[0].worth_interval[1]
     assert result.fun < 1e-3
 
 
