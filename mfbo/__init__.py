@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from mfbo._campaign.errors import CampaignFileError, RunsFailedError
     from mfbo._campaign.minimize import minimize
     from mfbo._campaign.records import Amendment, Run, Trial
-    from mfbo._campaign.results.findings import LevelReport
+    from mfbo._campaign.results.levels import LevelReport
     from mfbo._campaign.results.result import Result
     from mfbo._surrogate.surrogate import Surrogate
     from mfbo.designs import Categorical, Integer, Ordered, Real
@@ -39,7 +39,7 @@ _NAMES = {
     "_campaign.minimize": ["minimize"],
     "_campaign.errors": ["CampaignFileError", "RunsFailedError"],
     "_campaign.records": ["Amendment", "Run", "Trial"],
-    "_campaign.results.findings": ["LevelReport"],
+    "_campaign.results.levels": ["LevelReport"],
     "_campaign.results.result": ["Result"],
     "designs": ["Categorical", "Integer", "Ordered", "Real"],
     "_surrogate.surrogate": ["Surrogate"],

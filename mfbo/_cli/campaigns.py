@@ -8,7 +8,7 @@ from typing import Any
 
 from mfbo._campaign.campaign import Campaign, ledger_of
 from mfbo._campaign.records import plain
-from mfbo._campaign.results.findings import level_report
+from mfbo._campaign.results.levels import level_report
 from mfbo._campaign.results.result import Result
 from mfbo._campaign.state.snapshot import Snapshot, trial_of
 from mfbo._campaign.storage.encoding import settings_of
@@ -123,8 +123,7 @@ def status_of(ledger: Ledger, snapshot: Snapshot, all_outputs: bool = False) -> 
         "budget": snapshot.policy.budget,
         "best": best and plain(best),
         "levels": [
-            {key: value for key, value in asdict(each).items() if key not in ("correlation", "worth", "correlations")}
-            for each in levels
+            {key: getattr(each, key) for key in ("name", "runs", "failed", "cost", "dropped")} for each in levels
         ],
         "pending": list(map(plain, pending)),
         "notes": result.notes,

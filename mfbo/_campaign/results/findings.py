@@ -1,6 +1,6 @@
 """The best runs of a campaign, and what its models say of them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,41 +8,21 @@ import numpy as np
 
 from mfbo._campaign.records import Run
 from mfbo._campaign.results.frames import columns_of, frame_of
+from mfbo._campaign.results.levels import LevelReport, correlation_words, judged_report, worth_words
 from mfbo._campaign.state.pareto import non_dominated, scores_of
 from mfbo._campaign.state.snapshot import Snapshot, dropped_note
 from mfbo._strategies.state import SearchState, exact_cost
 from mfbo.designs._variables import Array
 
 if TYPE_CHECKING:  # these import torch
+    from mfbo._strategies.beliefs import Estimate
     from mfbo._strategies.models import Models
     from mfbo._surrogate.surrogate import Surrogate
 
 LITTLE = 0.01
 """Little is left to gain below this share of the distance from a typical design to the best."""
-
-
-@dataclass(frozen=True)
-class LevelReport:
-    """What one level cost, and what it was worth.
-
-    Attributes:
-        runs: Its finished runs, the `failed` ones included.
-        correlation: Between its values and the top level's, over the designs run at the top. Where it was not run at
-            one, its own kriging prediction stands in. None for the top level, and with under three such designs.
-        dropped: Whether `strategy="auto"` has stopped using it, for lack of evidence that it predicts the levels above.
-        worth: How many times wider the top level's error bars would be without its runs; 1 means that they tell
-            nothing. None for the top level, for a level without runs, and with under three top-level runs.
-        correlations: `correlation` for each of several objectives. The two above are then the first objective's.
-    """
-
-    name: str
-    runs: int
-    failed: int
-    cost: float
-    correlation: float | None
-    dropped: bool
-    worth: float | None = None
-    correlations: dict[str, float | None] = field(default_factory=dict, compare=False)
+FEW_RUNS = 3
+"""With fewer top-level runs, nothing is judged."""
 
 
 class Findings:
@@ -132,14 +112,23 @@ class Findings:
         return None if self.best is None else self._sign * float(self._front[1][0, 0])
 
     @cached_property
-    def expected_gain(self) -> float | None:
-        """By how much the best of all designs is expected to beat `fun`, in its units; None without a `best`."""
-        from mfbo._strategies.diagnostics import expected_gain
+    def _gain(self) -> "Estimate | None":
+        from mfbo._strategies.gain import gain_left
 
         if self._several or self.x is None or self.fun is None:
             return None
         incumbent = self._situation.space.encode(self.x[None])[0]
-        return expected_gain(self._situation, self._models, incumbent, self._sign * self.fun)
+        return gain_left(self._situation, self._models, incumbent, self._sign * self.fun)
+
+    @cached_property
+    def expected_gain(self) -> float | None:
+        """By how much the best of all designs is expected to beat `fun`, in its units; None without a `best`."""
+        return None if self._gain is None else self._gain.value
+
+    @property
+    def gain_interval(self) -> tuple[float, float] | None:
+        """The 90% interval of that gain. The mean can lie above it, where a large gain is unlikely but possible."""
+        return None if self._gain is None else self._gain.interval
 
     @property
     def surrogate(self) -> "Surrogate | None":
@@ -168,18 +157,9 @@ class Findings:
 
     @cached_property
     def levels(self) -> list[LevelReport]:
-        from mfbo._strategies.diagnostics import correlation_with_top, level_worth
-
-        state, problem, reports = (self._situation, self._models), self._snapshot.problem, []
-        for level in range(len(problem.levels)):
-            found = {each.name: correlation_with_top(*state, level, k) for k, each in enumerate(problem.objectives)}
-            figures = {
-                "correlation": found[problem.objective],
-                "worth": level_worth(*state, level),
-                "correlations": found,
-            }
-            reports.append(replace(level_report(self._snapshot, level), **figures))  # type: ignore[arg-type]
-        return reports
+        """What each level cost and what it was worth, from the cheapest up."""
+        levels = range(len(self._snapshot.problem.levels))
+        return [judged_report(self._snapshot, level, self._situation, self._models) for level in levels]
 
     def to_frame(self, library: str = "pandas") -> Any:
         """The finished runs as a data frame of `"pandas"` or `"polars"`, with a column for each variable and output."""
@@ -201,13 +181,14 @@ class Findings:
         elif not self._several and self.best is not None:
             lines = [f"best {problem.objective} = {self.fun:.6g} at {_listed(self.best.labels | self.best.params)}"]
             verdict = ", so little is left to gain" if is_settled(self) else ""
-            lines.append(f"improvement still expected: {self.expected_gain:.2g}{verdict}")
+            lines.append(f"improvement still expected: {gain_words(self)}{verdict}")
         for level in self.levels:
             failed = f" ({level.failed} failed)" if level.failed else ""
-            links = [f"{v:.2f}" + f" in {k}" * self._several for k, v in level.correlations.items() if v is not None]
-            link = f", correlation with the top level {' and '.join(links)}" * bool(links)
-            worth = "" if level.worth is None or self._several else f", narrows the error bars {level.worth:.3g} times"
-            lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}{link}{worth}")
+            lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}")
+            if correlations := correlation_words(level):
+                lines.append(f"  correlation with the top level: {correlations}")
+            if level.worth is not None and not self._several:
+                lines.append(f"  without it, predictions would be off {worth_words(level)}")
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
 
 
@@ -215,12 +196,19 @@ def _listed(values: dict[str, Any]) -> str:
     return ", ".join(f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
 
 
+def gain_words(result: Findings) -> str:
+    assert result.gain_interval is not None
+    return f"{result.expected_gain:.2g} (probably at most {result.gain_interval[1]:.2g})"
+
+
 def is_settled(result: Findings) -> bool:
-    """Whether little is left to gain."""
+    """Whether little is left to gain, on average and at the upper end of the interval."""
     from mfbo._strategies.diagnostics import typical_value
 
-    lead = result._sign * (result.fun or 0.0) - typical_value(result._situation, result._models)
-    return len(result._snapshot.contenders) > 2 and (result.expected_gain or 0.0) < LITTLE * lead
+    if len(result._snapshot.contenders) < FEW_RUNS or result.fun is None or result._gain is None:
+        return False
+    lead = result._sign * result.fun - typical_value(result._situation, result._models)
+    return max(result._gain) < LITTLE * lead
 
 
 def notes_of(result: Findings) -> list[str]:
@@ -245,12 +233,3 @@ def level_pairs(result: Findings, level: int, output: int = 0) -> tuple[Array, A
 
 def snapshot_of(result: Findings) -> Snapshot:
     return result._snapshot
-
-
-def level_report(snapshot: Snapshot, level: int) -> LevelReport:
-    """The parts of a level's report that need no model."""
-    rows = [row for row in snapshot.rows if row.level == level and row.status != "pending"]
-    failed, cost = sum(row.status == "failed" for row in rows), float(sum(exact_cost(row.cost) for row in rows))
-    return LevelReport(
-        snapshot.problem.levels[level], len(rows), failed, cost, None, level in snapshot.notes["dropped"]
-    )

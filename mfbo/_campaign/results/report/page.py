@@ -12,6 +12,7 @@ import jinja2
 
 from mfbo._campaign.results.findings import Findings, notes_of, snapshot_of
 from mfbo._campaign.results.frames import columns_of, own_columns
+from mfbo._campaign.results.levels import correlation_words, worth_words
 from mfbo._campaign.results.report import words
 from mfbo._campaign.storage.store import is_database
 from mfbo._version import __version__
@@ -27,7 +28,7 @@ def write_report(result: Findings, path: Path, title: str, all_outputs: bool = F
     problem = snapshot.problem
     script, style = ((files / name).read_text(encoding="utf-8") for name in ("sorting.js", "page.css"))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["shown"] = shown
+    environment.filters |= {"shown": shown, "correlation_words": correlation_words, "worth_words": worth_words}
     models = [words.model_of(result, name) for name in problem.outputs]
     columns = columns_of(
         problem, snapshot.runs if all_outputs else snapshot.without_chatter(snapshot.runs), result.pareto

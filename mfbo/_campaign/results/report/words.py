@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo._campaign.records import Run
-from mfbo._campaign.results.findings import LITTLE, Findings, is_settled, snapshot_of
+from mfbo._campaign.results.findings import FEW_RUNS, LITTLE, Findings, gain_words, is_settled, snapshot_of
 from mfbo._campaign.state.pareto import hypervolumes, reference_of, scores_of
 from mfbo._surrogate.summary import validation_words
 from mfbo._surrogate.surrogate import Surrogate, contents
@@ -17,7 +17,7 @@ from mfbo.models import CrossValidation
 
 NEAR = 1e-3
 """The share of a variable's range within which it is at its bound."""
-FEW_RUNS, FOLDS = 3, 5
+FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def budget_advice(result: Findings) -> str:
         share = 1 - volumes[-1 - recent] / volumes[-1]
         verdict = "Probably not" if share < LITTLE else "It may"
         return f"{verdict}. The last {recent} feasible top-level runs added {share:.1%} of the front's hypervolume."
-    gain = f"The best of all designs is expected to beat this one by about {result.expected_gain:.2g}"
+    gain = f"The best of all designs is expected to beat this one by {gain_words(result)}"
     if is_settled(result):
         return f"Probably not. {gain}, which is under 1% of this one's lead over a typical design."
     return f"It may. {gain}. If that much {snapshot.problem.objective} matters to you, raise the budget."
