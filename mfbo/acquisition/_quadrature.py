@@ -87,7 +87,7 @@ class Improvement:
         self._best = best
 
     def weighted(self, weights: Tensor) -> "Improvement":
-        return Improvement(self.objectives[0].weighted(weights), self._best)
+        return Improvement(self.objectives[0].weighted(weights), (weights * self._best).sum(0))
 
     def log_gain_after(self, outcomes: Sequence[Tensor]) -> Tensor:
         return log_ei(*self.objectives[0].after(outcomes[0]), self._best.unsqueeze(-1))
@@ -97,17 +97,18 @@ class Improvement:
 
 
 class HypervolumeImprovement:
-    """The same for several objectives, within some `cells`."""
+    """The same for several objectives, within some `cells`. If those differ by member, `weighted` takes `typical`."""
 
-    def __init__(self, objectives: Sequence[OutputMoments], cells: Cells) -> None:
+    def __init__(self, objectives: Sequence[OutputMoments], cells: Cells, typical: Cells | None = None) -> None:
         self.objectives = objectives
         self._cells = cells
+        self._typical = typical or cells
         self._mean = torch.cat([each.mean for each in objectives], dim=-1)
         self._std = torch.cat([each.std for each in objectives], dim=-1)
         self.log_gain = cells.log_gain(self._mean, self._std).unsqueeze(-1)
 
     def weighted(self, weights: Tensor) -> "HypervolumeImprovement":
-        return HypervolumeImprovement([each.weighted(weights) for each in self.objectives], self._cells)
+        return HypervolumeImprovement([each.weighted(weights) for each in self.objectives], self._typical)
 
     def log_gain_after(self, outcomes: Sequence[Tensor]) -> Tensor:
         means, stds = zip(*(each.after(z) for each, z in zip(self.objectives, outcomes, strict=True)), strict=True)

@@ -35,7 +35,8 @@ class LogScreeningIndex(Criterion):
 
     A cheap run shows the objective and the constrained outputs at its level. The rule for going on is the one that
     maximises the ratio, which makes it the Gittins index of the two steps. At the top level it is EI over the cost, so
-    a cheap run wins only where it can change the decision. Pending runs are taken to return their predicted values.
+    a cheap run wins only where it can change the decision. Pending runs are taken to return their predicted values,
+    in a mixture each member's own.
 
     Args:
         model: A multi-fidelity model.
@@ -77,7 +78,7 @@ class LogScreeningIndex(Criterion):
         competing = fidelities == self.levels[-1]
         for (model, lower, upper), noise in zip(self._constraints, self._noises[len(self._objectives) :], strict=True):
             mean, covariance = self._by_member(model, X)
-            predicted = mean[..., :count].mean(0)
+            predicted = mean[..., :count]
             competing = competing & (predicted >= lower) & (predicted <= upper)
             limits.append((self._output_moments(mean, covariance, noise, other_levels), lower, upper))
 
@@ -87,24 +88,25 @@ class LogScreeningIndex(Criterion):
             for posterior, noise in zip(posteriors, self._noises, strict=False)
         ]
         if self._front is not None and len(objectives) > 1:
-            return self._log_indices(x, HypervolumeImprovement(objectives, self._cells(self._front, others)), limits)
+            return self._log_indices(x, HypervolumeImprovement(objectives, *self._cells(self._front, others)), limits)
 
         best = self._best if self._front is None else self._front.cells.lower[0, 0]
         if count:
             mean, _ = posteriors[0]
-            best = torch.maximum(
-                best, mean[..., :count].mean(0).masked_fill(~competing, -math.inf).amax(-1, keepdim=True)
-            )
+            best = torch.maximum(best, mean[..., :count].masked_fill(~competing, -math.inf).amax(-1, keepdim=True))
         return self._log_indices(x, Improvement(objectives[0], best), limits)
 
     @torch.no_grad()
-    def _cells(self, front: Front, others: Tensor) -> Cells:
-        """Of the front with the predictions of the other runs that are feasible and at the top level."""
+    def _cells(self, front: Front, others: Tensor) -> tuple[Cells, Cells]:
+        """Of the front with the other runs that are feasible and at the top level: by member, and on average."""
         if not others.shape[-2]:
-            return front.cells
+            return front.cells, front.cells
         runs = unexpanded(others)
         competing = self._feasible(runs) & (runs[..., self._column] == self.levels[-1])
-        return front.with_others(self._means(runs).masked_fill(~competing.unsqueeze(-1), -math.inf))
+        means = torch.stack([self._by_member(model, runs)[0] for model in self._objectives], dim=-1)
+        means = torch.cat([means, means.mean(0, keepdim=True)]).masked_fill(~competing.unsqueeze(-1), -math.inf)
+        cells = front.with_others(means)
+        return cells[:-1, ...], cells[-1, ...]
 
     def _output_moments(self, mean: Tensor, joint: Tensor, noise: Tensor, other_levels: Tensor | None) -> OutputMoments:
         """From the moments of the `k` other runs and then of the design at the `m` levels, given the former."""

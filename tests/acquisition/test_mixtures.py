@@ -84,3 +84,49 @@ def test_screening_is_judged_by_the_members_that_promise_the_gain():
         alone = log_screening_value(goal(-1.0, promising), [], *costs)
         mixed = log_screening_value_of_mixture(goal([-1.0, -12.0], [promising, other]), [], *costs)
         np.testing.assert_allclose(torch.cat(mixed), torch.cat(alone) - np.log(4), atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_no_member_expects_a_gain_from_repeating_a_pending_run(models, count):
+    kind, options = (
+        (LogScreeningIndex, {"best_f": -2}) if count == 1 else (LogHypervolumeIndex, {"ref_point": [-2] * 2})
+    )
+    model, pending = models[0] if count == 1 else models, at(np.array([0.2]), 1)
+    beside = pending + torch.tensor([1e-6, 0])
+    alone, after = (kind(model, [0.1, 1], X_pending=each, **options)(beside).exp() for each in (None, pending))
+    assert after < 1e-3 * alone
+
+
+def improvement(mean, std, best):
+    z = (mean - best) / std
+    return std * (z * norm.cdf(z) + norm.pdf(z))
+
+
+def test_an_output_with_fewer_members_repeats_them_all(models):
+    objective, limited = models[0], models[1].resampled(2)
+    (mean, variance), (own, own_variance) = (
+        [each.flatten(1).numpy() for each in model.member_moments(X.unsqueeze(1))] for model in (objective, limited)
+    )
+    gains = np.tile(improvement(mean, variance**0.5, 0.8), (2, 1)) * norm.cdf(own / own_variance**0.5)
+    criterion = LogTopLevelEI(objective, best_f=0.8, constraints=[(limited, 0, None)])
+    np.testing.assert_allclose(criterion(X.unsqueeze(1)).exp(), pooled(gains), rtol=1e-5)
+
+
+def test_screening_weighs_the_members_by_the_roots_of_their_gains():
+    def goal(means, correlations):
+        means, correlations = (torch.tensor(each).double().unsqueeze(-1) for each in (means, correlations))
+        return Improvement(OutputMoments(means, torch.ones_like(means), correlations), torch.tensor(0.0))
+
+    means, correlations, costs = np.array([-1, -2.0]), np.array([0.3, 0.95]), (torch.tensor([-4.0]), torch.zeros(1))
+    roots = improvement(means, 1, 0) ** 0.5
+    gain, index = log_screening_value(goal(*(roots @ each / roots.sum() for each in (means, correlations))), [], *costs)
+    _, found = log_screening_value_of_mixture(goal(means, correlations), [], *costs)
+    assert float(found) == pytest.approx(float(index - gain) + 2 * np.log(roots.mean()))
+
+
+def test_a_pending_run_is_taken_to_return_each_members_mean(models):
+    runs = at(np.array([0.2, 0.33]), 1)
+    mean, covariance = (each.numpy() for each in models[0].member_moments(runs))
+    std = (covariance[:, 1, 1] - covariance[:, 0, 1] ** 2 / covariance[:, 0, 0]) ** 0.5
+    value = LogScreeningIndex(models[0], [0.1, 1], best_f=0.0, X_pending=runs[:1])(runs[1:]).exp()
+    assert float(value) == pytest.approx(pooled(improvement(mean[:, 1], std, mean[:, 0].clip(0))), rel=1e-3)
