@@ -73,6 +73,7 @@ GROWTH = 1.15  # a level is fitted again once the number or the span of its valu
 FEW_ROWS = 50  # up to this many, any new extreme renews the fit too, as it can change the warp
 FITTED_ROWS = 120  # the most runs of one level that its hyperparameters are fitted to
 KEPT_ROWS = 600  # and the most that the search is conditioned on
+KEPT_UPPER_ROWS = 1200  # of all levels above the lowest, which a member factorises together
 
 # Rounding.
 SAME_VALUE = 1e-9  # outputs that differ by less, relatively, count as one in a warp

@@ -29,7 +29,7 @@ from mfbo._hierarchy.search_cache import thinned
 from mfbo._hierarchy.spec import LevelSpec, Link
 from mfbo._hierarchy.warps import Warp, warped
 from mfbo._kriging.averaging import sample
-from mfbo._kriging.constants import MANY_ROWS, PROFILE_STEPS, ROUGH_LENGTH
+from mfbo._kriging.constants import MANY_ROWS, PROFILE_STEPS
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.likelihood import KrigingSystem
 from mfbo._kriging.process import Projection
@@ -71,7 +71,7 @@ class LevelDraws:
         if len(fit.rows) > MANY_ROWS:
             return cls(fit.form.warp, best, [best])
         draws = [
-            replace(best, hyper=hyper, rough=shared, rough_length=ROUGH_LENGTH, known=True)
+            replace(best, hyper=hyper, rough=shared, rough_length=link.rough_length, known=True)
             for hyper, shared in zip(link.hyperparameters(), link.shared.tolist(), strict=True)
         ]
         typical = replace(best.hyper, variance=fit.solved.variance, rho=link.rho.median()[None].numpy())

@@ -99,9 +99,12 @@ def thinned(data: Observations, fitted_level: int | None) -> Observations:
     a random rest.
     """
     keep = np.ones(len(data), dtype=bool)
-    for level in np.unique(data.s)[::-1]:
+    levels = np.unique(data.s)
+    for level in levels[::-1]:
         rows = np.flatnonzero(data.s == level)
         limit = constants.FITTED_ROWS if level == fitted_level else constants.KEPT_ROWS
+        if level > levels[0]:
+            limit = min(limit, constants.KEPT_UPPER_ROWS // (len(levels) - 1))
         if len(rows) <= limit:
             continue
         x = data.x[rows]

@@ -40,15 +40,21 @@ def shared_roughness(u: Array, used: np.ndarray, length: float) -> Array:
     return rough_correlation(points, points, length).fill_diagonal_(0.0).numpy()
 
 
+def unshared_length(u: Array) -> float:
+    """The usual length; or if two of `n x d` points are closer than that, one at which they are independent."""
+    closest = pdist(u).min(initial=np.inf)
+    return ROUGH_LENGTH if closest > ROUGH_LENGTH else max(float(closest), SAME_DESIGN) / ROUGH_REACH
+
+
 def rough_length(system: KrigingSystem, hyper: Hyperparameters, used: np.ndarray) -> float:
     """The most likely length of the roughness that `hyper` has as noise. Only close rows can show it to be short."""
-    closest = pdist(system.u[:, np.flatnonzero(used)]).min(initial=np.inf)
-    if closest > ROUGH_LENGTH:
+    shortest = unshared_length(system.u[:, np.flatnonzero(used)])
+    if shortest == ROUGH_LENGTH:
         return ROUGH_LENGTH
     R = hyper.matrix(system.u)
     losses = {}
     # At the shortest length all rows are independent, as they were in the fit.
-    for length in np.geomspace(ROUGH_LENGTH, max(closest, SAME_DESIGN) / ROUGH_REACH, ROUGH_LENGTHS_TRIED).tolist():
+    for length in np.geomspace(ROUGH_LENGTH, shortest, ROUGH_LENGTHS_TRIED).tolist():
         with suppress(NotPSDError):  # this length is too long for these rows; the others remain
             rough = R + hyper.noise * shared_roughness(system.u, used, length)
             losses[length] = system.profile(hyper, "restricted", steps=0, R=rough).loss

@@ -42,10 +42,7 @@ def level_worth(state: SearchState, models: Models, level: int) -> Estimate | No
     if not len(designs):
         return None
     truths = model.warp.inverse(joint_draws(model, designs, [-1], rng)[:, 0])
-    if level == levels[0]:  # the next level keeps its kind of model, or a better kernel would pass for worth
-        reduced = model.resampled(1, without_lowest=True)
-    else:
-        reduced = models.hierarchy(state, [each for each in levels if each != level])
+    reduced = model.without(levels.index(level))  # of the same kind, or a better kernel would pass for worth
     errors = np.abs([each.warp.inverse(each.means(designs)) - truths for each in (reduced, model)])
     without, with_level = np.median(_resampled(errors, rng), axis=-1) + TINY
     return Estimate.median_of(without / with_level)

@@ -27,16 +27,23 @@ class HierarchyModel(LevelledGP):
     """Fitted levels and `K` members of their links, as a BoTorch model of the warped outputs.
 
     Its posterior is the Gaussian with the mean and the covariance of the members' mixture.
+    `ignored` is as for `Members`.
     """
 
-    def __init__(self, fits: Sequence[LevelFit], links: Sequence[LinkDraws], fidelities: Sequence[float]) -> None:
+    def __init__(
+        self,
+        fits: Sequence[LevelFit],
+        links: Sequence[LinkDraws],
+        fidelities: Sequence[float],
+        ignored: int | None = None,
+    ) -> None:
         levels = Observations.stacked([fit.solved.level.data for fit in fits])
         data = replace(levels, s=np.asarray(fidelities)[levels.s])
         super().__init__(*tensors(data), None, None, None, -1, {})
         self._set_levels(fidelities)
         self.fits, self.links = tuple(fits), tuple(links)
         self.warp = fits[-1].form.warp
-        self._members = Members(fits, links)
+        self._members = Members(fits, links, ignored)
         self.num_members = len(self._members)
         self._offsets = torch.tensor([fit.solved.frame.offset for fit in fits], dtype=torch.float64)
         self._scales = torch.tensor([fit.solved.frame.scale for fit in fits], dtype=torch.float64)
@@ -70,10 +77,17 @@ class HierarchyModel(LevelledGP):
         """Of a warped run at one of the levels."""
         return float(self._members.noise[position].sqrt() * self._scales[position])
 
-    def resampled(self, plenty: int, without_lowest: bool = False) -> "HierarchyModel":
-        """With members that are drawn anew from all its rows, as `sample_links` does it."""
+    def resampled(self, plenty: int) -> "HierarchyModel":
+        """With so many times more members, drawn anew from all its rows."""
         with threads_for(KEPT_ROWS):
-            return HierarchyModel(self.fits, sample_links(self.fits, plenty, without_lowest), self.levels.tolist())
+            return HierarchyModel(self.fits, sample_links(self.fits, plenty), self.levels.tolist())
+
+    def without(self, position: int) -> "HierarchyModel":
+        """What would be known without one level's runs. A middle level's links stay as they are."""
+        with threads_for(KEPT_ROWS):
+            if position:
+                return HierarchyModel(self.fits, self.links, self.levels.tolist(), ignored=position)
+            return HierarchyModel(self.fits, sample_links(self.fits, without_lowest=True), self.levels.tolist())
 
 
 def fit_for_search(

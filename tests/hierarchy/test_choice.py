@@ -109,3 +109,11 @@ def test_the_top_levels_noise_is_roughness_if_it_is_repeatable_and_no_repeat_dif
     (fit,) = fit_hierarchy(observations((x, y)), specs_of(1, noise="learn", repeatable=repeatable))
     assert np.allclose(fit.solved.predict(x[1:, None]), y[1:], atol=1e-6) == is_rough
     assert (fit.solved.stage.noise == 0) == is_rough
+
+
+def test_a_search_keeps_the_roughness_below_while_no_run_speaks_against_it():
+    scattered = np.sin(3 * X) + 0.1 * np.random.default_rng(0).normal(size=len(X))
+    data = observations((X, scattered), (X[:1], [1.0]))  # one row has the same evidence either way
+    lowest, _ = fit_hierarchy(data, specs_of(2, tails=(-1,), links=SEARCH, noise="auto"))
+    assert lowest.solved.hyper.noise > 0
+    assert lowest.solved.parameters.rough

@@ -8,11 +8,12 @@ import pytest
 from scipy.special import softmax
 
 import mfbo
+from mfbo._hierarchy import forms
 from mfbo._hierarchy.ensemble import Ensemble
 from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.forms import weighted_forms
 from mfbo._hierarchy.level_fit import Form, fit_level
-from mfbo._hierarchy.warp_priors import Origins, warp_priors
+from mfbo._hierarchy.warp_priors import Listed, Origins, warp_priors
 from mfbo._hierarchy.warps import Identity, Logarithm, Squash
 from tests.hierarchy.levels import observations, rough, specs_of
 
@@ -110,3 +111,21 @@ def test_an_outlier_of_the_level_below_does_not_extend_the_reach():
     low = fit_level(data, specs_of(2)[0], [], Form(Squash(0.0, 0.0, 0.875, 50.0, 0.1), "linear"))
     model = Ensemble.of([low, fit_level(data, specs_of(2)[1], [low])])
     assert model.reach(np.array([[1.0]]), 1)[1] == pytest.approx([2 * 0.875], rel=0.01)
+
+
+def test_a_kinds_weight_is_the_root_of_its_prior_times_its_integrated_evidence(monkeypatch):
+    y = np.exp(0.5 * rough(X[::2]))
+    data, specs = observations((X[::2], y)), specs_of(1, tails=TAILS)
+    odds = {Identity(): 1.0, Logarithm(0.0, 1.0): 0.2}
+    monkeypatch.setattr(forms, "warp_priors", lambda *_: [Listed(y, warp, np.log([odds[warp]])) for warp in odds])
+    fits = [fit_level(data, specs[0], [], Form(warp, "linear")) for warp in odds]
+    roots = np.sqrt([odds[fit.form.warp] * np.exp(fit.evidence + fit.occam) for fit in fits])
+    found = {form.fit.form.warp: form.weight for form in forms.weighted_forms(fit_hierarchy(data, specs))[0]}
+    assert [found[warp] for warp in odds] == pytest.approx(roots / roots.sum(), rel=1e-5)
+
+
+def test_the_new_squashes_share_the_prior_of_one_kind():
+    y = np.exp(3 * rough(X))
+    squashes = warp_priors(y, TAILS, Identity())[-1]
+    masses = np.exp(squashes.log_masses + squashes.warps.log_placement(y))
+    assert masses.sum() == pytest.approx(0.1 * np.exp(-0.1 * 25))

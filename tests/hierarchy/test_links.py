@@ -14,7 +14,7 @@ from mfbo._hierarchy.ensemble import Ensemble, LevelDraws
 from mfbo._hierarchy.fit import fit_hierarchy
 from mfbo._hierarchy.links.likelihood import LinkRows
 from mfbo._hierarchy.links.posterior import sample_links
-from mfbo._hierarchy.links.prior import LinkPrior
+from mfbo._hierarchy.links.prior import Column, LinkPrior
 from mfbo._hierarchy.links.process import Average, Members
 from mfbo._hierarchy.links.tempering import posterior_particles, prior_particles
 from tests.helpers import condition, correlation
@@ -217,6 +217,14 @@ def test_the_prior_has_its_stated_quantiles_and_r_is_the_correlation_over_the_sp
     assert np.median(own) == pytest.approx(1, abs=0.25)  # 32 pairs give a variance to about a quarter
 
 
+def test_a_differences_variance_over_pairs_is_half_its_mean_squared_step():
+    _, prior = prior_of(fits_of((DESIGNS[:12], lowest), (DESIGNS[:4], top)))
+    draws = prior.draws(prior_particles(16, prior.size))
+    pairs = np.stack([DESIGNS[:3], [DESIGNS[3], DESIGNS[4], DESIGNS[2] + 2e-3]], axis=1)
+    expected = [np.mean([[1, -1] @ own_covariance(draws, k, x, x) @ [1, -1] for x in pairs]) / 2 for k in range(16)]
+    np.testing.assert_allclose(draws.variance_over(torch.from_numpy(pairs)), expected, rtol=1e-6)
+
+
 def test_more_levels_in_between_leave_the_lowest_about_as_useful():
     one = DESIGNS[:1]
     links = sample_links(fits_of((DESIGNS[:12], lowest), (one, middle), (one, middle), (one, top)), plenty=16)
@@ -282,3 +290,37 @@ def test_a_middle_levels_noise_reaches_the_top_only_if_the_top_shows_it():
         below, above = sample_links(fits_of(*pairs))
         assert (below.shared == shared).double().mean() > 0.8
         assert above.shared.all()
+
+
+def test_jitter_between_close_runs_is_roughness_and_leaves_the_link_alone():
+    x = np.r_[np.linspace(0, 1, 6), 0.5 + 2e-4 * np.arange(1, 7)][:, None]
+    jitter = 0.03 * np.random.default_rng(0).normal(size=12)
+    cheap = np.linspace(0, 1, 30)[:, None], lambda x: np.sin(9 * x[:, 0])
+    (link,) = sample_links(fits_of(cheap, (x, lambda x: np.sin(9 * x[:, 0]) + jitter)))
+    assert link.correlation.median() > 0.97  # the truth is 0.999
+
+
+def test_inherited_lengthscales_are_the_lowest_levels_in_the_users_units():
+    fits = fits_of((DESIGNS, lambda x: np.sin(9 * x[:, 0]) * np.cos(3 * x[:, 1])), (DESIGNS[:4], top))
+    _, prior = prior_of(fits)
+    normals = np.zeros((2, prior.size))
+    normals[:, Column.INHERITED] = -0.1, 0.1
+    draws, below = prior.draws(normals), fits[0].solved
+    inherited, default = draws.theta[:, :2].exp().numpy()
+    np.testing.assert_allclose(inherited * draws.frame.width, np.exp(below.hyper.theta[:2]) * below.frame.width)
+    assert default[0] == default[1] != inherited[0]
+
+
+@pytest.mark.parametrize(("noise", "under_a_hundredth"), [("auto", 0.35), ("learn", 0.1 + 0.85 / 4)])
+def test_the_differences_kernel_has_its_stated_prior(noise, under_a_hundredth):
+    _, prior = prior_of(fits_of((DESIGNS[:12], lowest), (DESIGNS[:4], top), noise=noise))
+    draws = prior.draws(prior_particles(1024, prior.size))
+    polynomial = draws.theta[:, -1].exp().numpy()
+    shares = [np.mean(polynomial < 0.05), np.mean(polynomial > 1), np.mean(draws.noise.numpy() < 0.01)]
+    assert shares == pytest.approx([0.5, 0.15, under_a_hundredth], abs=0.005)
+
+
+def test_each_members_link_is_scaled_to_its_own_level_below():
+    below, above = sample_links(fits_of((DESIGNS[:12], lowest), (DESIGNS[:3], middle), (DESIGNS[:1], top)))
+    assert below.scale.log().std() > 0.1
+    np.testing.assert_allclose(above.rho * below.scale, above.correlation * above.scale)

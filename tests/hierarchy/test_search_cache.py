@@ -78,3 +78,9 @@ def test_a_search_keeps_its_fit_between_renewals_and_gets_the_same_after_a_resta
     assert (stored["a",] is lowest, len(stored)) == (True, 3)
     fit_hierarchy(runs, specs_of(2, kernels=("gaussian",)), SearchCache(runs, stored, "ab"))
     assert stored["a",] is not lowest
+
+
+def test_the_levels_above_the_lowest_share_a_limit_on_their_rows():
+    rng = np.random.default_rng(0)
+    runs = Observations(rng.random((3500, 1)), np.repeat(range(5), 700), rng.random(3500), np.zeros(3500))
+    assert np.bincount(thinned(runs, None).s).tolist() == [600, 300, 300, 300, 300]

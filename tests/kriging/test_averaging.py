@@ -1,6 +1,7 @@
 """The average over a kernel's parameters, against sums over a grid of them."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -225,3 +226,17 @@ def test_a_draw_whose_covariance_is_singular_has_no_weight(problem):
     (mode,) = modes_of(system, [best])
     draw, regression = mode.weigh(np.zeros(2), R=np.ones((16, 16)))
     assert (draw.log_weight, regression) == (-np.inf, None)
+
+
+def test_a_mixed_derivative_comes_from_the_shorter_step(monkeypatch):
+    def loss(point):
+        """Stiff in `a`. The last term spoils the long step along `b`, and is flat at the mode."""
+        a, b = point
+        value = 1e8 * a**2 / 2 + b**2 / 2 + 3 * a * b + 100 * a * b**2
+        return value, np.array([1e8 * a + 3 * b + 100 * b**2, b + 3 * a + 200 * a * b])
+
+    loss.origin = np.zeros(2)
+    monkeypatch.setattr(averaging, "KrigingLoss", lambda *_: loss)
+    hyper = SimpleNamespace(family=SimpleNamespace(fixed=False), theta=np.zeros(2))
+    mode = SimpleNamespace(_system=SimpleNamespace(closed_form=True), hyper=hyper, _free=np.arange(2), _noisy=False)
+    assert averaging.Mode._hessian(mode) == pytest.approx(np.array([[1e8, 3], [3, 1]]), rel=1e-3)

@@ -198,3 +198,23 @@ def test_a_design_that_has_passed_a_level_is_sure_to():
     )
     assert (chances[0, 0], chances[2, 1]) == (1, 1)
     assert max(chances[1, 0], chances[0, 1]) < 0.9
+
+
+def three_levels():
+    entries = runs(np.linspace(0, 1, 9), 0, np.sin) + runs([0.1, 0.8], 1, np.exp) + runs([0.3, 0.6], 2, np.square)
+    return state_of(entries, costs=(1, 2, 3))
+
+
+def test_a_silent_level_shows_nothing_in_any_member():
+    state = three_levels()
+    fidelities = [state.fidelity(level) for level in range(3)]
+    model, X = Models().hierarchy(state, [0, 2]), at(np.full(3, 0.95), fidelities)
+    _, covariance = PartialModel(model, fidelities[::2]).member_moments(X)
+    assert (covariance[:, 1, [0, 2]] == 0).all()
+    torch.testing.assert_close(covariance[:, ::2, ::2], model.member_moments(X[::2])[1])
+
+
+def test_a_levels_correlation_with_the_top_is_the_product_of_the_links_above_it():
+    model = Models().hierarchy(three_levels(), [0, 1, 2])
+    first, second = (link.correlation.numpy() for link in model.links)
+    np.testing.assert_allclose(model.link_correlations(), np.c_[first * second, second, np.ones(16)])

@@ -17,6 +17,7 @@ from mfbo._hierarchy.observations import noise_policy, std_of
 from mfbo._kriging.constants import IGNORED
 from mfbo._kriging.correlations import Array
 from mfbo._kriging.lengthscale_prior import LengthscalePrior
+from mfbo._kriging.roughness import unshared_length
 
 
 class Column(IntEnum):
@@ -51,6 +52,7 @@ class LinkPrior:
         self.size = int(Column.NOISE) if self._fitted else len(Column) + dim
         self._kernel = (own if self._fitted else lowest).hyper.family.name
         self._used = own.hyper.family.uses(own.hyper.theta, dim)
+        self._rough_length = unshared_length(own.level.u[:, self._used])
         self._default = LengthscalePrior(int(self._used.sum())).centre
         inherited = lowest.hyper.theta[:dim] + np.log(lowest.frame.width / own.frame.width)
         self._inherited = np.minimum(inherited, self._default + constants.LONGEST_INHERITED)
@@ -70,7 +72,7 @@ class LinkPrior:
             scale = self._rows.lower_scales[ancestors] * self._own.level.below[-1].frame.scale / unit.frame.scale
         else:
             inherited = unit.rho.square() * self._rows.lower_variances()[ancestors]
-            over_rows = inherited + _variance_over(self._row_pairs, unit) + unit.noise_variance
+            over_rows = inherited + unit.variance_over(self._row_pairs) + unit.noise_variance
             scale = torch.from_numpy(constants.SCALE_STD * normals[:, Column.SCALE]).exp() / over_rows.sqrt()
         return replace(unit, variance=scale.square() * unit.variance, rho=scale * unit.rho, scale=scale)
 
@@ -83,9 +85,19 @@ class LinkPrior:
         r = (1 - unexplained).sqrt()
         one = torch.ones_like(r)
         draws = LinkDraws(
-            self._own.frame, self._kernel, self._used, theta, noise, shared, one, r / lower_scales, one, r
+            self._own.frame,
+            self._kernel,
+            self._used,
+            self._rough_length,
+            theta,
+            noise,
+            shared,
+            one,
+            r / lower_scales,
+            one,
+            r,
         )
-        return replace(draws, variance=unexplained / _variance_over(self._space_pairs, draws))
+        return replace(draws, variance=unexplained / draws.variance_over(self._space_pairs))
 
     def _unexplained(self, normals: Array) -> Array:
         """`1 - r^2`. Each link takes its share, so that more levels in between leave the lowest about as useful."""
@@ -121,11 +133,3 @@ def _pairs(x: Tensor) -> Tensor:
     first = np.resize(rng.permutation(len(x)), constants.PAIRS)
     second = (first + rng.integers(1, max(len(x), 2), constants.PAIRS)) % len(x)
     return x[np.column_stack([first, second])]
-
-
-def _variance_over(pairs: Tensor, draws: LinkDraws) -> Tensor:
-    """The `K` variances of `delta` over some designs: half its mean squared difference within their pairs."""
-    u = draws.inputs(pairs)
-    covariance = draws.covariance(u, u).mean(1)
-    variance = (covariance[:, 0, 0] + covariance[:, 1, 1]) / 2 - covariance[:, 0, 1]
-    return variance.maximum(constants.LEAST_VARIANCE * draws.variance)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mfbo._hierarchy.level_fit import LevelFit
 from mfbo._hierarchy.links.constants import NUGGET
@@ -23,7 +24,13 @@ from mfbo._kriging.recursion import Recursion
 
 
 class _Points(NamedTuple):
-    """Points before the upper levels' rows: at the lowest level, as each link's inputs, and `K x batch x q x m`."""
+    """Points before the upper levels' rows.
+
+    Attributes:
+        lowest: Their projection at the lowest level.
+        inputs: For each link, `batch x q x d`; or `batch x 1 x d` for one design at several levels, as criteria ask.
+        loadings: `K x batch x q x m`.
+    """
 
     lowest: Projection
     inputs: Sequence[Tensor]
@@ -41,11 +48,14 @@ class _MemberTerms(NamedTuple):
 class Members:
     """Like a `Process`, but means and covariances have a first dimension of `K`. Without links there is one member.
 
+    Args:
+        ignored: A level above the lowest whose rows are left out.
+
     Attributes:
         noise, nugget: The `m` variances of a new run, averaged over the members.
     """
 
-    def __init__(self, fits: Sequence[LevelFit], links: Sequence[LinkDraws]) -> None:
+    def __init__(self, fits: Sequence[LevelFit], links: Sequence[LinkDraws], ignored: int | None = None) -> None:
         lowest = fits[0].solved.stage
         self._lowest, self._links = Recursion([lowest]), links
         self._loadings = torch.eye(len(fits), dtype=torch.float64).repeat(len(links[0]) if links else 1, 1, 1)
@@ -61,9 +71,9 @@ class Members:
         self.nugget = nuggets.mean(0)
 
         rows = Observations.stacked([_standardised(fit) for fit in fits])
-        x, s, y, stated_noise = map(torch.from_numpy, rows[rows.s > 0].columns)
+        x, s, y, stated_noise = map(torch.from_numpy, rows[(rows.s > 0) & (rows.s != ignored)].columns)
         self._with_rows = s.unique()
-        self._first_rows = np.searchsorted(s.numpy(), range(1, len(fits)))
+        self._first_rows = np.searchsorted(s.numpy(), range(1, len(fits))).tolist()
         self._data = self._lifted(x, s)
         self._solve(y, (noises + nuggets)[:, s] + stated_noise)
 
@@ -84,24 +94,38 @@ class Members:
 
     def _lifted(self, x: Tensor, s: Tensor) -> _Points:
         lowest = self._lowest.project(x, torch.zeros_like(s))
-        return _Points(lowest, [link.inputs(x) for link in self._links], self._loadings[:, s])
+        one_design = not x.requires_grad and bool((x == x[..., :1, :]).all())
+        designs = x[..., :1, :] if one_design else x
+        return _Points(lowest, [link.inputs(designs) for link in self._links], self._loadings[:, s])
+
+    def _from_lowest(self, a: _Points, b: _Points) -> Tensor:
+        """The lowest level's part in the prior covariance."""
+        return outer(a.loadings[..., 0], b.loadings[..., 0]) * self._lowest.covariance(a.lowest, b.lowest)
 
     def _prior_covariance(self, a: _Points, b: _Points) -> Tensor:
-        total = outer(a.loadings[..., 0], b.loadings[..., 0]) * self._lowest.covariance(a.lowest, b.lowest)
-        for level, (link, first, second) in enumerate(zip(self._links, a.inputs, b.inputs, strict=True), 1):
-            total = total + outer(a.loadings[..., level], b.loadings[..., level]) * link.covariance(first, second)
+        total = self._from_lowest(a, b)
+        own = (link.covariance(*inputs) for link, *inputs in zip(self._links, a.inputs, b.inputs, strict=True))
+        if self._links and a.inputs[0].shape[-2] == b.inputs[0].shape[-2] == 1:  # then one product takes all levels
+            return total + a.loadings[..., 1:] * torch.cat(list(own), dim=-1) @ b.loadings[..., 1:].mT
+        for level, covariance in enumerate(own, 1):
+            total = total + outer(a.loadings[..., level], b.loadings[..., level]) * covariance
         return total
 
     def _with_data(self, points: _Points) -> Tensor:
-        """`_prior_covariance` with the rows. This is most of an ask's work, so it leaves out what is zero or equal."""
-        data, x = self._data, points.lowest.x
-        data_loadings = data.loadings.view(len(self), *[1] * (x.dim() - 1), *data.loadings.shape[1:])
-        total = points.loadings[..., :1] * data_loadings[..., 0] * self._lowest.covariance(points.lowest, data.lowest)
-        one_design = not x.requires_grad and bool((x == x[..., :1, :]).all())  # at several levels, as criteria ask
+        """`_prior_covariance` with the rows. It is most of an ask's work, so it skips the rows below each link."""
+        data = self._data
+        loadings = data.loadings.view(len(self), *[1] * (points.loadings.dim() - 3), *data.loadings.shape[1:])
+        total = self._from_lowest(points, data._replace(loadings=loadings))
+        own = []
         for level, (link, first) in enumerate(zip(self._links, self._first_rows, strict=True), 1):
-            u = points.inputs[level - 1][..., :1, :] if one_design else points.inputs[level - 1]
-            own = link.covariance(u.flatten(end_dim=-2), data.inputs[level - 1][first:]).unflatten(1, u.shape[:-1])
-            total[..., first:] += points.loadings[..., level, None] * (own * data_loadings[..., first:, level])
+            u = points.inputs[level - 1]
+            rows = data.inputs[level - 1].expand(loadings.shape[-2], -1)[first:]
+            covariance = link.covariance(u.flatten(end_dim=-2), rows).unflatten(1, u.shape[:-1])
+            own.append(pad(covariance * loadings[..., None, first:, level], (first, 0)))
+        if own and own[0].shape[-2] == 1:
+            return total + points.loadings[..., 1:] @ torch.cat(own, dim=-2)
+        for level, covariance in enumerate(own, 1):
+            total = total + points.loadings[..., level, None] * covariance
         return total
 
     def project(self, x: Tensor, s: Tensor) -> Projection:
