@@ -85,6 +85,8 @@ DRAW_JITTER = 1e-8
 """The share of each variance that lets most joint covariances be factorised."""
 MIN_RUNS_FOR_BOUND = 10
 """Fewer can all lie on one side of zero by chance."""
+SURE_TO_PASS = 0.9
+"""If one design has this chance of passing zero, that is no bound."""
 GAIN_SAMPLES = 2048
 GAIN_NEARBY_SAMPLES = 512
 GAIN_LOG10_STEPS = (-2.5, -0.5)

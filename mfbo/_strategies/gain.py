@@ -1,6 +1,7 @@
 """What is left to gain. The objective is maximised, and `u` holds features."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,8 +21,15 @@ from mfbo.models._hierarchy import HierarchyModel
 Limit = tuple[HierarchyModel, float, float]
 
 
+class GainLeft(NamedTuple):
+    """The `estimate` may take zero for a bound on the objective, and `unbounded` does not."""
+
+    estimate: Estimate
+    unbounded: Estimate
+
+
 @torch.no_grad()
-def gain_left(state: SearchState, models: Models, incumbent: Array, value: float) -> Estimate:
+def gain_left(state: SearchState, models: Models, incumbent: Array, value: float) -> GainLeft:
     """By how much the best feasible design beats the features `incumbent`, whose objective is `value`.
 
     The most promising designs are drawn jointly, and the best of each draw is taken back to the user's units.
@@ -29,7 +37,7 @@ def gain_left(state: SearchState, models: Models, incumbent: Array, value: float
     rng = np.random.default_rng(0)
     u = _open_designs(state, incumbent, rng)
     if not len(u):
-        return Estimate(0.0, 0.0, 0.0)
+        return GainLeft(Estimate(0.0, 0.0, 0.0), Estimate(0.0, 0.0, 0.0))
     levels = levels_with_runs(state)
     model = models.beliefs(state, levels)
     limits = _limits(state, models)
@@ -47,18 +55,20 @@ def gain_left(state: SearchState, models: Models, incumbent: Array, value: float
     for constrained, lower, upper in limits:
         draws = joint_draws(constrained, u[contenders], [-1], rng)[:, 0]
         feasible &= (draws >= lower) & (draws <= upper)
-    reached = np.where(feasible, joint_draws(model, u[contenders], [-1], rng)[:, 0], best).max(1)
-    gains = np.where(reached > best, model.warp.inverse(reached) - value, 0.0)
-    return Estimate.mean_of(gains.clip(0, max(_ceiling(state) - value, 0)))
+    reached = np.where(feasible, model.warp.inverse(joint_draws(model, u[contenders], [-1], rng)[:, 0]), value)
+    gains = (reached.max(1) - value).clip(0)
+    room = max(_ceiling(state, reached) - value, 0)
+    return GainLeft(Estimate.mean_of(np.minimum(gains, room)), Estimate.mean_of(gains))
 
 
-def _ceiling(state: SearchState) -> float:
-    """Zero, if no run has passed it: an error, a mass or a time has that bound, which the model does not know.
+def _ceiling(state: SearchState, draws: Array) -> float:
+    """Zero, if no run has passed it and no design is sure to. An error, a mass or a time has that bound.
 
-    Where zero is no bound, it seldom lies just between the best of many runs and the optimum, so this costs little.
+    The model does not know it, and the best of many uncertain designs would often lie beyond.
     """
     values = [each.values[0] for each in state.reporting(0)]
-    return 0.0 if len(values) >= constants.MIN_RUNS_FOR_BOUND and max(values) <= 0 else math.inf
+    stay_below = len(values) >= constants.MIN_RUNS_FOR_BOUND and max(values) <= 0
+    return 0.0 if stay_below and (draws > 0).mean(0).max() < constants.SURE_TO_PASS else math.inf
 
 
 def _limits(state: SearchState, models: Models) -> list[Limit]:

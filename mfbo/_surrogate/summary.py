@@ -33,7 +33,7 @@ def describe(fitted: FittedRuns) -> str:
         kernels = Counter(draw.hyper.family.name for draw in level.draws).most_common()
         facts = {
             "lacks": ", ".join(name for name in runs.inputs.variables if name not in used),
-            "runs": "" if level.run_noise is None else f"condensed into {len(solved.level.data):,}",
+            "runs": _sparse(level, len(solved.level.data)),
             "warp": _warp(level),
             "link": _link(level, solved, runs.levels[index - 1]) if index else "",
             "noise": _noise(level, solved),
@@ -51,6 +51,12 @@ def validation_words(found: CrossValidation) -> str:
         f"Each of the {count} most accurate runs was predicted without it. The typical error (root mean square) is "
         f"{found.rmse:.3g}. {share} The 95% interval held {inside} of the {count}."
     )
+
+
+def _sparse(level: LevelDraws, rows: int) -> str:
+    if level.run_noise is None:
+        return ""
+    return f"only {rows:,} are used, to keep their roughness" if level.best.rough else f"condensed into {rows:,}"
 
 
 def _warp(level: LevelDraws) -> str:

@@ -46,8 +46,9 @@ def test_the_summary_gives_each_figure_with_its_interval(result):
     assert level.correlation_interval[0] < level.correlation < level.correlation_interval[1]
     assert level.correlation_intervals == {"y": level.correlation_interval}
     assert f"correlation with the top level: {correlation_words(level)}" in text
-    assert f"without it, predictions would be off {worth_words(level)}" in text
+    assert f"error in y without it: {worth_words(level)}" in text
     assert f"expected: {result.expected_gain:.2g} (probably at most {result.gain_interval[1]:.2g})" in text
+    assert "falls where" not in text
     assert (result.levels[1].correlation_interval, result.levels[1].worth_interval) == (None, None)
 
 
@@ -58,5 +59,18 @@ def test_the_words_for_a_level():
     assert correlation_words(level()) == worth_words(level()) == ""
     several = level(correlations={"a": -0.001, "b": None, "c": 0.9}, correlation_intervals={"a": (-0.3, 0.25)})
     assert correlation_words(several) == "0.00 in a (probably -0.30 to 0.25) and 0.90 in c"
-    assert worth_words(level(worth=150.0, worth_interval=(2.04, 1e3))) == "150.0 times as far (probably 2.0 to 1,000.0)"
-    assert worth_words(level(worth=150.0, worth_interval=(101.0, 1e3))) == "over 100 times as far"
+    assert (
+        worth_words(level(worth=150.0, worth_interval=(2.04, 1e3))) == "150.0 times as large (probably 2.0 to 1,000.0)"
+    )
+    assert worth_words(level(worth=150.0, worth_interval=(101.0, 1e3))) == "over 100 times as large"
+
+
+def test_a_summary_is_reticent_at_first_and_points_out_a_reversed_level():
+    campaign, x = mfbo.Campaign([(0, 1)], [0.1, 1], 99), np.linspace(0, 1, 12)
+    for design in x:
+        campaign.add([design], 0, -np.sin(9 * design))
+    for count, design in enumerate(x, 1):
+        campaign.add([design], 1, np.sin(9 * design))
+        if count == 2:
+            assert "still expected: too early to say" in campaign.result().summary()
+    assert "Level 0 falls where the top level rises" in campaign.result().summary()

@@ -1,6 +1,7 @@
 """The figures that a result prints, against dense conditioning and simulation."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,11 +9,11 @@ import torch
 from scipy.special import ndtr
 
 import mfbo
-from mfbo._campaign.results.findings import is_settled, snapshot_of
+from mfbo._campaign.results.findings import gain_words, is_settled, snapshot_of
 from mfbo._hierarchy.warps import Identity
 from mfbo._strategies.beliefs import Estimate, joint_draws
 from mfbo._strategies.diagnostics import beside_top, estimates, looks_noisy, typical_value
-from mfbo._strategies.gain import gain_left
+from mfbo._strategies.gain import GainLeft, gain_left
 from mfbo._strategies.level_figures import correlation_with_top, level_worth
 from mfbo._strategies.models import Models
 from mfbo.designs._pool import Pool
@@ -56,7 +57,7 @@ def test_the_intervals_hold_on_simulated_pools():
         pairs = [
             (correlation_with_top(state, models, 0, 0), np.corrcoef(cheap, top)[0, 1]),
             (level_worth(state, models, 0), errors[0] / errors[1]),
-            (gain_left(state, models, state.space.u[best], top[best]), top.max() - top[best]),
+            (gain_left(state, models, state.space.u[best], top[best]).estimate, top.max() - top[best]),
         ]
         held.append([found.lower <= truth <= found.upper for found, truth in pairs])
     assert (np.sum(held, axis=0) >= 3).all()  # 90% intervals do so 999 times in 1,000
@@ -170,29 +171,54 @@ def test_the_expected_gain_of_a_line_ends_where_designs_are_infeasible_or_fail(l
         [0, 0.2, 0.3, 0.5], 1, lambda x: [2 * x, x]
     )
     state = state_of(done + [failed(x, 0) for x in failures], limits=[limits])
-    gain = gain_left(state, Models(), np.array([0.5]), 1.0).value
+    gain = gain_left(state, Models(), np.array([0.5]), 1.0).estimate.value
     assert gain == pytest.approx(2 * reach - 1, abs=0.08 if failures else 0.02)
 
 
-@pytest.mark.parametrize(("count", "shift", "bounded"), [(7, 0, True), (6, 0, False), (7, 0.11, False)])
+@pytest.mark.parametrize(("count", "shift", "bounded"), [(7, 0, True), (6, 0, False), (7, 0.02, False)])
 def test_the_gain_stops_at_zero_if_ten_runs_have_not_passed_it(count, shift, bounded):
-    def line(x):
-        return x - 0.6 + shift
+    x = np.linspace(0, 0.5, count)
+    y = shift - 0.01 - np.resize([0, 1.0, 0.3, 0.9, 0.1], count)  # too rough to say where it might pass zero
+    entries = [run(x[row], level, y[row]) for level, rows in enumerate([range(count), (0, 1, 2)]) for row in rows]
+    found = gain_left(state_of(entries), Models(), x[:1], y[0]).estimate
+    assert (found.upper <= 0.01) == bounded
+    assert found.value > 0
 
-    state = state_of(runs(np.linspace(0, 0.5, count), 0, line) + runs([0, 0.2, 0.5], 1, line))
-    found = gain_left(state, Models(), np.array([0.5]), line(0.5))
-    assert found.value == pytest.approx(0.1 if bounded else 0.5, abs=0.05)
+
+def test_zero_is_no_bound_once_a_design_is_sure_to_pass_it():
+    def line(x):
+        return x - 0.51
+
+    state = state_of(runs(np.linspace(0, 0.5, 9), 0, line) + runs([0, 0.2, 0.3, 0.5], 1, line))
+    assert gain_left(state, Models(), np.array([0.5]), line(0.5)).estimate.value == pytest.approx(0.5, abs=0.05)
 
 
 def test_little_is_left_only_if_the_mean_and_the_upper_end_are_both_small():
     result, _, _ = result_of([np.square, np.square], [np.arange(0, 41, 4), np.arange(0, 41, 10)])
     lead = np.median(snapshot_of(result).search_state().typical_designs() ** 2)
     for mean, upper, settled in ((0.009, 0.009, True), (0.011, 0.009, False), (0.009, 0.011, False)):
-        result._gain = Estimate(mean * lead, 0, upper * lead)
+        result._gain = GainLeft(Estimate(0, 0, 0), Estimate(mean * lead, 0, upper * lead))
         assert is_settled(result) == settled
+    assert gain_words(result) == "0 (probably at most 0, if y cannot pass zero)"
 
 
 def test_nothing_is_to_gain_once_every_candidate_has_finished_or_failed():
     space = Pool(["x"], np.array([[0.0], [0.5], [1.0]]), {}, {})
     state = state_of([*runs([0, 0.5], 1, float), failed(1, 0)], space=space)
-    assert gain_left(state, None, np.array([0.5]), 0.5) == (0, 0, 0)
+    assert gain_left(state, None, np.array([0.5]), 0.5).estimate == (0, 0, 0)
+
+
+def test_two_outputs_draws_come_from_independent_members():
+    moments = torch.arange(8.0).double().view(8, 1), torch.full((8, 1, 1), 1e-6).double()
+    model, rng = SimpleNamespace(levels=[0], member_moments=lambda X: moments), np.random.default_rng(0)
+    first, second = (joint_draws(model, np.zeros((1, 1)), [0], rng).ravel() for _ in range(2))
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.15  # 1,024 draws give it to 0.03
+
+
+def test_the_correlation_undoes_the_cheap_levels_warp_too():
+    def skewed(x):
+        return -np.exp(4 * np.sin(7 * x))
+
+    state, models = state_of(runs(np.linspace(0, 1, 30), 0, skewed) + runs(np.linspace(0, 1, 15), 1, skewed)), Models()
+    assert not isinstance(models.hierarchy(state, [0, 1]).fits[0].form.warp, Identity)
+    assert correlation_with_top(state, models, 0, 0).value == pytest.approx(1, abs=0.03)

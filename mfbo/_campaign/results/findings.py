@@ -15,7 +15,7 @@ from mfbo._strategies.state import SearchState, exact_cost
 from mfbo.designs._variables import Array
 
 if TYPE_CHECKING:  # these import torch
-    from mfbo._strategies.beliefs import Estimate
+    from mfbo._strategies.gain import GainLeft
     from mfbo._strategies.models import Models
     from mfbo._surrogate.surrogate import Surrogate
 
@@ -112,7 +112,7 @@ class Findings:
         return None if self.best is None else self._sign * float(self._front[1][0, 0])
 
     @cached_property
-    def _gain(self) -> "Estimate | None":
+    def _gain(self) -> "GainLeft | None":
         from mfbo._strategies.gain import gain_left
 
         if self._several or self.x is None or self.fun is None:
@@ -123,12 +123,12 @@ class Findings:
     @cached_property
     def expected_gain(self) -> float | None:
         """By how much the best of all designs is expected to beat `fun`, in its units; None without a `best`."""
-        return None if self._gain is None else self._gain.value
+        return None if self._gain is None else self._gain.estimate.value
 
     @property
     def gain_interval(self) -> tuple[float, float] | None:
-        """The 90% interval of that gain. The mean can lie above it, where a large gain is unlikely but possible."""
-        return None if self._gain is None else self._gain.interval
+        """The 90% interval of that gain. The mean can lie outside it, where a very different gain is just possible."""
+        return None if self._gain is None else self._gain.estimate.interval
 
     @property
     def surrogate(self) -> "Surrogate | None":
@@ -180,15 +180,14 @@ class Findings:
                 lines.append(f"  {_listed(values)} at {_listed(run.labels | run.params)}")
         elif not self._several and self.best is not None:
             lines = [f"best {problem.objective} = {self.fun:.6g} at {_listed(self.best.labels | self.best.params)}"]
-            verdict = ", so little is left to gain" if is_settled(self) else ""
-            lines.append(f"improvement still expected: {gain_words(self)}{verdict}")
+            lines.append(f"improvement still expected: {_gain_and_verdict(self)}")
         for level in self.levels:
             failed = f" ({level.failed} failed)" if level.failed else ""
             lines.append(f"level {level.name}: {level.runs} runs{failed}, cost {level.cost:.4g}")
             if correlations := correlation_words(level):
                 lines.append(f"  correlation with the top level: {correlations}")
             if level.worth is not None and not self._several:
-                lines.append(f"  without it, predictions would be off {worth_words(level)}")
+                lines.append(f"  error in {problem.objective} without it: {worth_words(level)}")
         return "\n".join([*lines, f"cost {self.cost:.6g} of {self._snapshot.policy.budget:g}", *notes])
 
 
@@ -197,29 +196,40 @@ def _listed(values: dict[str, Any]) -> str:
 
 
 def gain_words(result: Findings) -> str:
-    assert result.gain_interval is not None
-    return f"{result.expected_gain:.2g} (probably at most {result.gain_interval[1]:.2g})"
+    assert result._gain is not None
+    estimate, unbounded = result._gain
+    proviso = f", if {result._snapshot.problem.objective} cannot pass zero" if estimate.upper < unbounded.upper else ""
+    return f"{estimate.value:.2g} (probably at most {estimate.upper:.2g}{proviso})"
+
+
+def _gain_and_verdict(result: Findings) -> str:
+    if len(result._snapshot.contenders) < FEW_RUNS:
+        return "too early to say"
+    verdict = ", so little is left to gain beside its lead over a typical design" if is_settled(result) else ""
+    return gain_words(result) + verdict
 
 
 def is_settled(result: Findings) -> bool:
-    """Whether little is left to gain, on average and at the upper end of the interval."""
+    """Whether little is left to gain, on average and at the upper end of the interval, even if zero is no bound."""
     from mfbo._strategies.diagnostics import typical_value
 
     if len(result._snapshot.contenders) < FEW_RUNS or result.fun is None or result._gain is None:
         return False
     lead = result._sign * result.fun - typical_value(result._situation, result._models)
-    return max(result._gain) < LITTLE * lead
+    return max(result._gain.unbounded) < LITTLE * lead
 
 
 def notes_of(result: Findings) -> list[str]:
     """The result's notes, and what its models add to them."""
     from mfbo._strategies.diagnostics import looks_noisy
 
-    noisy = not result._noisy and looks_noisy(result._situation, result._models)
-    return (
-        result.notes
-        + ["The top level looks noisy. If it is, give noisy=True, so that a lucky run does not win."] * noisy
-    )
+    notes = list(result.notes)
+    if not result._noisy and looks_noisy(result._situation, result._models):
+        notes.append("The top level looks noisy. If it is, give noisy=True, so that a lucky run does not win.")
+    for level in result.levels:
+        if any(interval and interval[1] < 0 for interval in level.correlation_intervals.values()):
+            notes.append(f"Level {level.name} falls where the top level rises. If its sign is wrong, mend it.")
+    return notes
 
 
 def level_pairs(result: Findings, level: int, output: int = 0) -> tuple[Array, Array, np.ndarray]:

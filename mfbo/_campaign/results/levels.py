@@ -24,7 +24,8 @@ class LevelReport:
         correlation: Pearson's, between its values and the top level's, over the whole space.
         dropped: Whether `strategy="auto"` has stopped using it, for lack of evidence that it predicts the levels above.
         worth: How many times larger the median error of the top level's predictions over the whole space would be, if
-            the model were fitted without this level's runs; 1 means that they tell nothing. It is not a saving of cost.
+            the model were fitted without this level's runs; 1 means that they add nothing to the other levels', as far
+            as the objective goes. It is not a saving of cost.
         correlations, correlation_intervals: The same for each of several objectives, by name. The others are then the
             first objective's.
     """
@@ -90,8 +91,8 @@ def worth_words(level: LevelReport) -> str:
     if level.worth is None:
         return ""
     if min(level.worth_interval or [level.worth]) > 100:
-        return "over 100 times as far"
-    return f"{level.worth:,.1f} times as far{_probably(level.worth_interval, ',.1f')}"
+        return "over 100 times as large"
+    return f"{level.worth:,.1f} times as large{_probably(level.worth_interval, ',.1f')}"
 
 
 def _probably(interval: Interval | None, style: str) -> str:

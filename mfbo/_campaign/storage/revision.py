@@ -139,7 +139,7 @@ def _places(old: Problem, new: Problem) -> list[int]:
     """The new position of each level: by its checkpoint or name, or else by its cost."""
     count = len(old.levels)
     if len(new.levels) < count:
-        raise ValueError("A revision cannot take a level away. A level that does not help is dropped by the search.")
+        raise ValueError("A revision cannot take a level away. The search stops using one that does not help.")
     if old.checkpoints and new.checkpoints:
         if not set(old.checkpoints) <= set(new.checkpoints):
             raise ValueError(f"`checkpoints` must keep {old.checkpoints}, since runs have been made to them.")

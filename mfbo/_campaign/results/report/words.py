@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfbo._campaign.records import Run
-from mfbo._campaign.results.findings import FEW_RUNS, LITTLE, Findings, gain_words, is_settled, snapshot_of
+from mfbo._campaign.results.findings import FEW_RUNS, Findings, gain_words, is_settled, snapshot_of
 from mfbo._campaign.state.pareto import hypervolumes, reference_of, scores_of
 from mfbo._surrogate.summary import validation_words
 from mfbo._surrogate.surrogate import Surrogate, contents
@@ -70,8 +70,10 @@ def budget_advice(result: Findings) -> str:
         if not volumes[-1]:
             return "Perhaps. No run has yet beaten the worst acceptable value in every objective."
         share = 1 - volumes[-1 - recent] / volumes[-1]
-        verdict = "Probably not" if share < LITTLE else "It may"
-        return f"{verdict}. The last {recent} feasible top-level runs added {share:.1%} of the front's hypervolume."
+        added = (
+            f"The last {recent} of {len(scores)} feasible top-level runs added {share:.1%} of the front's hypervolume"
+        )
+        return f"With several objectives, there is no estimate of what is left. {added}."
     gain = f"The best of all designs is expected to beat this one by {gain_words(result)}"
     if is_settled(result):
         return f"Probably not. {gain}, which is under 1% of this one's lead over a typical design."
