@@ -79,6 +79,9 @@ MIN_RUNS_FOR_NOISE = 5
 """With fewer, any roughness passes for noise."""
 INTERVAL = (0.05, 0.95)
 """The quantiles between which a figure is said to lie."""
+BELIEF_TRUST = 0.6
+"""The power of the links' likelihood in a result's figures. They are about the whole space, and the levels often differ
+otherwise there than near the optimum, where the runs are."""
 BELIEF_DRAWS = 1024
 """They give a mean to 3% of its standard deviation."""
 DRAW_JITTER = 1e-8

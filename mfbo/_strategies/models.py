@@ -21,7 +21,7 @@ from mfbo._hierarchy.spec import Choices
 from mfbo._hierarchy.warps import Identity, Warp
 from mfbo._kriging.classifier import SuccessClassifier
 from mfbo._kriging.selection import Noise
-from mfbo._strategies.constants import KERNELS, LEAST_SUCCESS_SHARE, LINKS, MIN_LIMITS_WIDTH
+from mfbo._strategies.constants import BELIEF_TRUST, KERNELS, LEAST_SUCCESS_SHARE, LINKS, MIN_LIMITS_WIDTH
 from mfbo._strategies.partial import PartialModel
 from mfbo._strategies.state import Entry, SearchState
 from mfbo.acquisition._base import Criterion
@@ -148,10 +148,12 @@ class Models:
         return self._remembered((spec.choices, output, *levels), data.columns, fit)
 
     def beliefs(self, state: SearchState, levels: Sequence[int], output: int = 0) -> HierarchyModel:
-        """The same with enough members for an interval."""
+        """The same with enough members for an interval, and with less trust in the runs."""
         model = self.hierarchy(state, levels, output)
         name = ("beliefs", state.noisy, output, *levels)
-        return self._remembered(name, observations(state, levels, output).columns, partial(model.resampled, PLENTY))
+        return self._remembered(
+            name, observations(state, levels, output).columns, partial(model.resampled, PLENTY, BELIEF_TRUST)
+        )
 
     def _fit_output(self, state: SearchState, levels: Sequence[int], output: int) -> tuple[Any, Any]:
         """The model of an output at levels that report it, and the warp of its values."""

@@ -77,10 +77,10 @@ class HierarchyModel(LevelledGP):
         """Of a warped run at one of the levels."""
         return float(self._members.noise[position].sqrt() * self._scales[position])
 
-    def resampled(self, plenty: int) -> "HierarchyModel":
-        """With so many times more members, drawn anew from all its rows."""
+    def resampled(self, plenty: int, trust: float = 1.0) -> "HierarchyModel":
+        """With members that are drawn anew from all its rows, by `sample_links` with these options."""
         with threads_for(KEPT_ROWS):
-            return HierarchyModel(self.fits, sample_links(self.fits, plenty), self.levels.tolist())
+            return HierarchyModel(self.fits, sample_links(self.fits, plenty, trust=trust), self.levels.tolist())
 
     def without(self, position: int) -> "HierarchyModel":
         """What would be known without one level's runs. A middle level's links stay as they are."""

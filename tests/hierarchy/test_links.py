@@ -180,21 +180,22 @@ def test_the_sampler_weighs_two_modes_and_avoids_what_is_impossible():
         posterior_particles(lambda particles: np.full(len(particles), -np.inf), 32, 1)
 
 
-def test_the_members_match_plain_importance_sampling():
+@pytest.mark.parametrize("trust", [1.0, 0.3])
+def test_the_members_match_plain_importance_sampling(trust):
     fits = fits_of((DESIGNS[:30], lowest), (DESIGNS[:5], top))
     rows, prior = prior_of(fits)
-    normals = np.random.default_rng(1).standard_normal((20_000, prior.size))
+    normals = np.random.default_rng(1).standard_normal((8000, prior.size))
     draws = prior.draws(normals)
     logs, rho_means, rho_stds = rows.judged(draws, prior.ancestors(normals))
-    weights = softmax(logs[:, 0].numpy())
+    weights = softmax(trust * logs[:, 0].numpy())
     draws = replace(
         draws, rho=rho_means[:, 0] + rho_stds * torch.from_numpy(np.random.default_rng(2).normal(size=len(logs)))
     )
-    (link,) = sample_links(fits, plenty=8)
+    (link,) = sample_links(fits, plenty=8, trust=trust)
     for feature in (
         lambda each: each.correlation.numpy(),
         lambda each: each.scale.log().numpy(),
-        lambda each: each.rho.numpy(),
+        lambda each: each.rho.asinh().numpy(),
     ):
         mean = weights @ feature(draws)
         std = (weights @ (feature(draws) - mean) ** 2) ** 0.5

@@ -94,7 +94,7 @@ def test_worth_is_the_ratio_of_the_errors_of_two_fits(level):
     useful = runs(x[::5], level, wave) + runs(x[[0, 90, 199]], 1 - level, lambda x: x**2)
     state = state_of(useful + runs(x[::33], 2, lambda x: wave(x) + 0.1 * x), costs=(1, 2, 3))
     found = [level_worth(state, Models(), each) for each in (level, 1 - level)]
-    assert found[0].lower > 1.5  # seven runs cannot follow the wave, and forty can
+    assert found[0].value > 3  # seven runs cannot follow the wave, and forty can
     assert level == 0 or found[1].lower < 1.5
 
 
@@ -172,7 +172,7 @@ def test_the_expected_gain_of_a_line_ends_where_designs_are_infeasible_or_fail(l
     )
     state = state_of(done + [failed(x, 0) for x in failures], limits=[limits])
     gain = gain_left(state, Models(), np.array([0.5]), 1.0).estimate.value
-    assert gain == pytest.approx(2 * reach - 1, abs=0.08 if failures else 0.02)
+    assert gain == pytest.approx(2 * reach - 1, abs=0.08)  # four top-level runs leave some doubt about the link
 
 
 @pytest.mark.parametrize(("count", "shift", "bounded"), [(7, 0, True), (6, 0, False), (7, 0.02, False)])

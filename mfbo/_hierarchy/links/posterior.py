@@ -18,12 +18,15 @@ from mfbo._kriging.correlations import Array
 
 
 @torch.no_grad()
-def sample_links(fits: Sequence[LevelFit], plenty: int = 1, without_lowest: bool = False) -> list[LinkDraws]:
+def sample_links(
+    fits: Sequence[LevelFit], plenty: int = 1, without_lowest: bool = False, trust: float = 1.0
+) -> list[LinkDraws]:
     """The members' links, from the lowest up.
 
     Args:
         plenty: A power of two, by which to multiply the number of members.
         without_lowest: Whether to leave the lowest level's link out, so that its runs tell nothing.
+        trust: The power of the likelihood.
     """
     count = plenty * _affordable(constants.MEMBER_ROWS, sum(len(fit.rows) for fit in fits[1:]), constants.MEMBERS)
     links: list[LinkDraws] = []
@@ -31,7 +34,7 @@ def sample_links(fits: Sequence[LevelFit], plenty: int = 1, without_lowest: bool
         rows = LinkRows.of(fits[: level + 1], links)
         prior = LinkPrior(fits[: level + 1], rows, len(fits) - 1, absent=without_lowest and level == 1)
         particles = plenty * _affordable(constants.PARTICLE_ROWS, len(rows.y), constants.PARTICLES)
-        draws, ancestors = _sample(rows, prior, particles)
+        draws, ancestors = _sample(rows, prior, particles, trust)
         # Evenly spaced in the correlation, which matters most.
         kept = draws.correlation.argsort(stable=True)[particles // count // 2 :: particles // count]
         links = [*(link[ancestors[kept]] for link in links), draws[kept]]
@@ -45,14 +48,14 @@ def _affordable(total: int, rows: int, limits: tuple[int, int]) -> int:
     return int(np.clip(2 ** np.floor(np.log2(total / max(rows, 1))), *limits))
 
 
-def _sample(rows: LinkRows, prior: LinkPrior, count: int) -> tuple[LinkDraws, Tensor]:
+def _sample(rows: LinkRows, prior: LinkPrior, count: int, trust: float) -> tuple[LinkDraws, Tensor]:
     """Draws from one link's posterior, and their ancestors."""
     if len(rows.y) < 2:  # the intercept takes up the first row
         particles = prior_particles(count, prior.size)
         return prior.draws(particles), prior.ancestors(particles)
 
     def log_likelihood(particles: Array) -> Array:
-        return rows.judged(prior.draws(particles), prior.ancestors(particles)).logs.logsumexp(1).numpy()
+        return trust * rows.judged(prior.draws(particles), prior.ancestors(particles)).logs.logsumexp(1).numpy()
 
     particles = posterior_particles(log_likelihood, count, prior.size)
     draws, ancestors = prior.draws(particles), prior.ancestors(particles)
