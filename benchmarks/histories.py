@@ -9,8 +9,7 @@ from scipy.stats import gmean, spearmanr
 
 import mfbo
 from benchmarks.common import Results, parser, stacked, table
-from benchmarks.optimisers import baseline, lookup
-from benchmarks.real import BUDGET, costs_to_targets
+from benchmarks.optimisers import BUDGET, baseline, costs_to_targets, lookup
 from mfbo.models import RecursiveAR1GP, SpaceTimeGP
 from mfbo.problems import Duct
 
