@@ -115,7 +115,7 @@ class Members:
         """`_prior_covariance` with the rows. It is most of an ask's work, so it skips the rows below each link."""
         data = self._data
         loadings = data.loadings.view(len(self), *[1] * (points.loadings.dim() - 3), *data.loadings.shape[1:])
-        total = self._from_lowest(points, data._replace(loadings=loadings))
+        total = self._from_lowest(points, _Points(data.lowest, data.inputs, loadings))
         own = []
         for level, (link, first) in enumerate(zip(self._links, self._first_rows, strict=True), 1):
             u = points.inputs[level - 1]
