@@ -77,3 +77,26 @@ def _summary(ratios):
     lost = sum(round(each.value, 2) > 1 for each in ratios.values())
     worst = sorted(ratios, key=lambda name: -ratios[name].value)[:2]
     return [*figures, f"{lost} of {len(ratios)}", ", ".join(f"{ratios[name].value:.2f} ({name})" for name in worst)]
+
+
+def measure_and_compare(methods, stored, search, seeds, folder):
+    """`compare` the first method with the stored peers, and with the other methods, which are measured anew.
+
+    Args:
+        stored: The peers' figures, by problem and then by peer.
+        search: Maps a problem's name, a method and a seed to the costs to the targets.
+        folder: Where the searches are kept.
+    """
+    first, *others = methods
+
+    def figures(name, method):
+        return measured(folder / f"{name}-{method}.jsonl", partial(search, name, method), seeds)
+
+    own = {name: figures(name, first) for name in stored}
+    peers = {name: stored[name] | {peer: figures(name, peer) for peer in others} for name in stored}
+    return compare(first, own, peers)
+
+
+def by_seed(stored):
+    """Each peer's figures, from its list of costs for the seeds 0, 1 and so on."""
+    return {peer: dict(enumerate(costs)) for peer, costs in stored.items()}

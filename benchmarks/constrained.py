@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import parser
-from benchmarks.comparison import compare, measured
+from benchmarks.comparison import by_seed, measure_and_compare
 from benchmarks.subset_peers import SINGLE_FIDELITY
 from benchmarks.subsets import Subset, drawn_rows, in_unit_cube, measure, search
 from mfbo._strategies import STRATEGIES
@@ -38,7 +38,7 @@ def constrained_subset(name, seed, folder):
     return Subset(in_unit_cube(x[rows]), y[rows], (cheap, 1.0), limited[rows], limit)
 
 
-def on_pool(name, method, folder, seed):
+def on_pool(name, method, seed, folder):
     part = constrained_subset(name, seed, folder)
     return measure(part, METHODS[method](part, seed))
 
@@ -46,17 +46,9 @@ def on_pool(name, method, folder, seed):
 def main(arguments):
     names = arguments.problems or (list(STORED) if arguments.real else ["duct"])
     seeds = range(arguments.first_seed, arguments.first_seed + (1 if arguments.quick else arguments.seeds))
-    first, *others = arguments.methods
-
-    def figures(name, method):
-        path = arguments.out / "constrained" / f"{name}-{method}.jsonl"
-        return measured(path, partial(on_pool, name, method, arguments.real), seeds)
-
-    def peers(name):
-        stored = {peer: dict(enumerate(costs)) for peer, costs in STORED[name].items()}
-        return stored | {peer: figures(name, peer) for peer in others}
-
-    compare(first, {name: figures(name, first) for name in names}, {name: peers(name) for name in names})
+    stored = {name: by_seed(STORED[name]) for name in names}
+    run = partial(on_pool, folder=arguments.real)
+    measure_and_compare(arguments.methods, stored, run, seeds, arguments.out / "constrained")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.common import parser
-from benchmarks.comparison import compare, measured
+from benchmarks.comparison import by_seed, measure_and_compare
 from benchmarks.optimisers import BUDGET, Case, baseline, costs_to_targets, optuna_gp, ours
 from benchmarks.simulators import SIMULATORS
 from benchmarks.subset_peers import MULTI_FIDELITY, SINGLE_FIDELITY
@@ -30,7 +30,7 @@ def simulator(name):
     return Case(functions, costs, STORED["simulators"][name]["targets"][-1], 0.0, BUDGET, [(0, 1)] * inputs)
 
 
-def on_pool(name, method, folder, seed):
+def on_pool(name, method, seed, folder):
     part = subset(name, seed, folder)
     return measure(part, ON_POOLS[method](part, seed))
 
@@ -43,33 +43,24 @@ def on_simulator(name, method, seed):
 def pools(names, arguments):
     """The ratios on the pools, by peer and then by pool."""
     seeds = range(arguments.first_seed, arguments.first_seed + (1 if arguments.quick else arguments.seeds))
-    first, *others = arguments.methods
-
-    def figures(name, method):
-        path = arguments.out / "subsets" / f"{name}-{method}.jsonl"
-        return measured(path, partial(on_pool, name, method, arguments.real), seeds)
-
-    def peers(name):
-        stored = {peer: dict(enumerate(costs)) for peer, costs in STORED["pools"][name].items()}
-        return stored | {peer: figures(name, peer) for peer in others if peer in ON_POOLS}
-
-    return compare(first, {name: figures(name, first) for name in names}, {name: peers(name) for name in names})
+    stored = {name: by_seed(STORED["pools"][name]) for name in names}
+    run = partial(on_pool, folder=arguments.real)
+    return measure_and_compare(_among(arguments.methods, ON_POOLS), stored, run, seeds, arguments.out / "subsets")
 
 
 def simulators(names, arguments):
     """The same on the simulators. A stored mean stands for every seed, so the error over seeds lacks its scatter."""
     start = arguments.first_simulator_seed
     seeds = range(start, start + (1 if arguments.quick else arguments.simulator_seeds))
-    first, *others = arguments.methods
+    means = {name: STORED["simulators"][name]["peers"] for name in names}
+    stored = {name: {peer: dict.fromkeys(seeds, cost) for peer, cost in means[name].items()} for name in names}
+    methods = _among(arguments.methods, ON_SIMULATORS)
+    return measure_and_compare(methods, stored, on_simulator, seeds, arguments.out / "real")
 
-    def figures(name, method):
-        return measured(arguments.out / "real" / f"{name}-{method}.jsonl", partial(on_simulator, name, method), seeds)
 
-    def peers(name):
-        stored = {peer: dict.fromkeys(seeds, cost) for peer, cost in STORED["simulators"][name]["peers"].items()}
-        return stored | {peer: figures(name, peer) for peer in others if peer in ON_SIMULATORS}
-
-    return compare(first, {name: figures(name, first) for name in names}, {name: peers(name) for name in names})
+def _among(methods, available):
+    """The first method, and those of the others that can run on this kind of problem."""
+    return [methods[0], *(peer for peer in methods[1:] if peer in available)]
 
 
 def plot(groups, path):
