@@ -120,7 +120,7 @@ class Findings:
         incumbent = self._situation.space.encode(self.x[None])[0]
         return gain_left(self._situation, self._models, incumbent, self._sign * self.fun)
 
-    @cached_property
+    @property
     def expected_gain(self) -> float | None:
         """By how much the best of all designs is expected to beat `fun`, in its units; None without a `best`."""
         return None if self._gain is None else self._gain.estimate.value

@@ -31,8 +31,7 @@ class Result(Findings):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if hasattr(state["_snapshot"], "counts"):
             vars(self).update(state)
-            for figure in ("levels", "expected_gain"):  # those of earlier releases meant something else
-                vars(self).pop(figure, None)
+            vars(self).pop("levels", None)  # their figures meant something else in earlier releases
         else:  # pickled by 0.1.0
             super().__init__(snapshot_from_format_1(state["_snapshot"]))
             self.interrupted = state["interrupted"]
